@@ -1,0 +1,36 @@
+"""Predictive controllers learned from a plant's input/output logs (Deep DeePC)."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from ddeepc.errors import DeePCError
+from ddeepc.signals.log import Log
+
+if TYPE_CHECKING:
+    from ddeepc.control.controller import Controller, Plan, Status
+    from ddeepc.loading import load
+    from ddeepc.signals.reading import read_log
+    from ddeepc.training.fitting import fit
+
+__version__ = "0.1.0"
+__all__ = ["Controller", "DeePCError", "Log", "Plan", "Status", "fit", "load", "read_log"]
+
+# Imported on first use, so that stepping a controller never pays for pandas or PyTorch.
+_HOMES = {
+    "Controller": "ddeepc.control.controller",
+    "Plan": "ddeepc.control.controller",
+    "Status": "ddeepc.control.controller",
+    "load": "ddeepc.loading",
+    "read_log": "ddeepc.signals.reading",
+    "fit": "ddeepc.training.fitting",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'ddeepc' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,48 @@
+"""The `ddeepc` command.
+
+Each command is a module with `add_arguments(parser)` and `main(args) -> int | None`. Only the
+chosen one is imported, so that no command pays for another's libraries.
+"""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from ddeepc import __version__
+from ddeepc.errors import DeePCError
+
+COMMANDS = {
+    "check": "say what a log holds and whether a controller can be learned from it",
+    "fit": "learn a controller from logs, and write a report on it",
+    "export": "write a controller as C or ONNX",
+    "run": "run a controller against an OPC UA server",
+    "simulate": "serve a simulated plant over OPC UA, to try `run` on",
+    "init": "make a workspace for `dvc repro`",
+    "serve": "start Prefect and MLflow on loopback and serve a workspace's deployments",
+    "rollback": "give the alias `champion` back to the version that held it before",
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if argv is None else argv)
+    parser = argparse.ArgumentParser(
+        prog="ddeepc", description="Predictive controllers learned from a plant's logs."
+    )
+    parser.add_argument("--version", action="version", version=f"ddeepc {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    try:
+        for name, summary in COMMANDS.items():
+            command = commands.add_parser(
+                name, help=summary, description=f"{summary[0].upper()}{summary[1:]}."
+            )
+            if words[:1] == [name]:
+                import_module(f"ddeepc.cli.{name}").add_arguments(command)
+        args = parser.parse_args(words)
+        return import_module(f"ddeepc.cli.{args.command}").main(args) or 0
+    except DeePCError as error:
+        print(f"ddeepc: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("ddeepc: interrupted", file=sys.stderr)
+        return 130

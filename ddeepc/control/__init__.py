@@ -1,0 +1,1 @@
+"""What runs online. Needs only NumPy."""

@@ -1,0 +1,1 @@
+"""Controllers outside Python: C, ONNX and OPC UA."""

@@ -1,0 +1,1 @@
+"""Closed-loop scoring, timing and reports."""

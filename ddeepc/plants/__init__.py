@@ -1,0 +1,7 @@
+"""Simulators, batched over trials. Controllers never see them: they learn from logs."""
+
+from ddeepc.plants.base import Plant, simulate
+from ddeepc.plants.grn import GeneNetwork
+from ddeepc.plants.reactor_separator import ReactorSeparator
+
+__all__ = ["GeneNetwork", "Plant", "ReactorSeparator", "simulate"]

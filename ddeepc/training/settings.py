@@ -1,0 +1,65 @@
+"""Each method's own settings. Weights apply to scaled values."""
+
+from typing import Annotated, Any
+
+from pydantic import BaseModel, ConfigDict, Field, PositiveFloat, PositiveInt, ValidationError
+
+from ddeepc.errors import DeePCError
+
+
+class Settings(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+class DeePCSettings(Settings):
+    q: PositiveFloat = 5.0
+    """Weight of the outputs' distance from their reference."""
+    r: PositiveFloat = 1.0
+    """Weight of the inputs' distance from theirs."""
+
+
+class RegularizedSettings(DeePCSettings):
+    g_weight: PositiveFloat = 1e-2
+    slack_weight: PositiveFloat = 1e3
+    """Weight of the slack on past outputs."""
+
+
+class ImitationSettings(DeePCSettings):
+    """The paper's Deep DeePC-I and -II; II has no use for `r`."""
+
+    penalty: Annotated[float, Field(ge=0)] = 10.0
+    """Weight of a planned value's distance beyond its limit."""
+    hidden: Annotated[tuple[PositiveInt, ...], Field(min_length=1, max_length=7)] = (150, 150)
+    epochs: PositiveInt = 1000
+    batch_size: PositiveInt = 200
+    learning_rate: PositiveFloat = 1e-4
+
+
+class RolloutSettings(Settings):
+    calm: Annotated[float, Field(ge=0.1, le=100)] = 1.0
+    """Higher gives calmer inputs and more robustness, lower a faster response."""
+    width: PositiveInt = 64
+    batches: PositiveInt = 1000
+    batch_size: PositiveInt = 96
+    learning_rate: PositiveFloat = 5e-3
+
+
+SETTINGS: dict[str, type[Settings]] = {
+    "deepc": DeePCSettings,
+    "deepc_regularized": RegularizedSettings,
+    "deep_i": ImitationSettings,
+    "deep_ii": ImitationSettings,
+    "deep_rollout": RolloutSettings,
+}
+
+
+def settings_for(method: str, given: dict[str, Any]) -> Settings:
+    """Return the method's settings, or name what is wrong with those given."""
+    if not isinstance(method, str) or method not in SETTINGS:
+        raise DeePCError(f"There is no method {method!r}. Choose one of {', '.join(SETTINGS)}.")
+    try:
+        return SETTINGS[method](**given)
+    except ValidationError as error:
+        faults = "; ".join(f"{fault['loc'][0]}: {fault['msg']}" for fault in error.errors())
+        known = ", ".join(SETTINGS[method].model_fields)
+        raise DeePCError(f"Bad setting for {method} ({faults}). It takes {known}.") from None
