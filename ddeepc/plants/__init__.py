@@ -2,6 +2,7 @@
 
 from ddeepc.plants.base import Plant, simulate
 from ddeepc.plants.grn import GeneNetwork
+from ddeepc.plants.heater import Heater
 from ddeepc.plants.reactor_separator import ReactorSeparator
 
-__all__ = ["GeneNetwork", "Plant", "ReactorSeparator", "simulate"]
+__all__ = ["GeneNetwork", "Heater", "Plant", "ReactorSeparator", "simulate"]
