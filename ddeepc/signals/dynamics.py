@@ -4,11 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ddeepc.signals.excerpt import excerpt
 from ddeepc.signals.log import Array, Log
 from ddeepc.signals.predictor import Predictor, fit_arx, regressors
-from ddeepc.signals.scaling import scaled
+from ddeepc.signals.responses import Response, fit_responses, main_responses
+from ddeepc.signals.scaling import scale_of, scaled
 
 LONGEST_RESPONSE = 400
+_ROWS = 16_000
 _ORDERS = (1, 2, 3, 4, 6, 8, 10, 12, 16, 20, 24, 32, 40, 48)
 
 
@@ -23,6 +26,8 @@ class Dynamics:
     """Samples until a step is 95 % complete; `LONGEST_RESPONSE` if it does not settle."""
     inverse: int
     """Samples for which a response still points the wrong way."""
+    responses: tuple[Response, ...] = ()
+    """Each pair of input and output that the log shows to be linked."""
 
     @property
     def t_ini(self) -> int:
@@ -46,42 +51,39 @@ def step_response(model: Predictor, steps: int, size: float = 0.1) -> Array:
     return np.clip(np.nan_to_num(response), -1e6, 1e6)
 
 
-def best_arx(log: Log) -> Predictor:
-    """Return the linear predictor whose order the Bayesian information criterion prefers."""
+def best_arx(log: Log, least: int = 1) -> Predictor:
+    """Return the linear predictor whose order the Bayesian information criterion prefers.
+
+    It has at least `least` lags, if the log is long enough to fit that many.
+    """
+    log = excerpt(log, _ROWS, _ROWS // 4)
     m, p = len(log.inputs), len(log.outputs)
-    longest = max(len(part) for part in log.experiments())
-    orders = [n for n in _ORDERS if n == 1 or (8 * n * (m + p) <= len(log) and 3 * n < longest)]
-    models = [fit_arx(log, n) for n in orders if n == 1 or n * (m + p) <= 400]
-    most = models[-1].lags
-    z, target = regressors(scaled(log, models[0].u_scale, models[0].y_scale), most)
+    longest = np.diff([*log.starts, len(log)]).max()
+    room = min(len(log) // (8 * (m + p)), (longest - 1) // 3, 400 // (m + p))
+    least = max(1, min(least, len(log) // (3 * (m + p)), longest // 2))
+    orders = [least, *(n for n in (*_ORDERS, least + 4, least + 8) if least < n <= room)]
+    most = max(orders)
+    scales = scale_of(log.u, log.inputs), scale_of(log.y, log.outputs)
+    z, target = regressors(scaled(log, *scales), most, _ROWS)
+    z, target = z - z.mean(axis=0), target - target.mean(axis=0)
+    gram, cross = z.T @ z / len(z) + 1e-8 * np.eye(z.shape[1]), z.T @ target / len(z)
 
-    def criterion(model: Predictor) -> float:
-        n = model.lags
-        latest = np.hstack([z[:, (most - n) * m : most * m], z[:, -n * p :]])
-        variance = ((latest @ model.linear + model.bias - target) ** 2).mean(axis=0)
-        return len(z) * np.log(variance + 1e-9).sum() + model.linear.size * np.log(len(z))
+    def criterion(n: int) -> float:
+        latest = np.r_[(most - n) * m : most * m, -n * p : 0]
+        weights = np.linalg.solve(gram[np.ix_(latest, latest)], cross[latest])
+        variance = np.maximum(target.var(axis=0) - (weights * cross[latest]).sum(axis=0), 0)
+        return len(z) * np.log(variance + 1e-9).sum() + weights.size * np.log(len(z))
 
-    return min(models, key=criterion)
+    return fit_arx(log, int(min(orders, key=criterion)), scales=scales)
 
 
 def estimate_dynamics(log: Log) -> Dynamics:
-    """Read dead time and settling time off a linear predictor's step responses."""
-    model = best_arx(log)
-    response = step_response(model, LONGEST_RESPONSE)
-    dead, settling, inverse = [0], [1], [0]
-    for paths in response:
-        reach = np.abs(paths).max(axis=0)
-        for path in paths.T[reach >= 0.3 * reach.max()]:
-            early = np.abs(path[: model.lags + 10]).max()
-            dead.append(_dead_time(path, early, model.lags))
-            away = np.abs(path - path[-1]) > 0.05 * np.abs(path).max()
-            last = int(np.flatnonzero(away).max(initial=0)) + 2
-            settling.append(last if last < 0.85 * LONGEST_RESPONSE else LONGEST_RESPONSE)
-            wrong = path[:60] * np.sign(path[-1]) < -0.05 * early
-            inverse.append(int(np.flatnonzero(wrong).max(initial=-1)) + 1)
-    return Dynamics(model, max(dead), max(settling), max(inverse))
-
-
-def _dead_time(path: Array, early: float, lags: int) -> int:
-    # A model cannot hold a delay longer than its lags.
-    return min(int(np.argmax(np.abs(path) >= 0.04 * early)), lags - 1)
+    """Read dead time and settling time off low-order step responses fitted to the log."""
+    log = excerpt(log, _ROWS, _ROWS // 4)
+    responses = fit_responses(log)
+    main = main_responses(responses)
+    dead = max((path.dead_time for path in main), default=0)
+    settling = max((path.settling for path in main), default=1)
+    inverse = max((path.inverse for path in main), default=0)
+    model = best_arx(log, least=dead + 2 if dead else 1)
+    return Dynamics(model, dead, int(min(settling, LONGEST_RESPONSE)), inverse, tuple(responses))

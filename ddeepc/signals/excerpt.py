@@ -1,0 +1,39 @@
+"""The part of a long log that tells most, so that analysing it takes a bounded time."""
+
+import numpy as np
+
+from ddeepc.signals.log import Log
+
+
+def excerpt(log: Log, rows: int, piece: int) -> Log:
+    """Return about `rows` rows in which the inputs move most, as experiments of about `piece`.
+
+    Every column that moves in the log moves in the excerpt, even if that takes more rows.
+    """
+    if len(log) <= 1.5 * rows:
+        return log
+    ends = (*log.starts[1:], len(log))
+    firsts = np.concatenate(
+        [
+            np.linspace(a, b, max(1, round((b - a) / piece)), endpoint=False, dtype=int)
+            for a, b in zip(log.starts, ends, strict=True)
+        ]
+    )
+    sizes = np.diff(firsts, append=len(log))
+    spreads = []
+    for column in (*log.u.T, *log.y.T):
+        centred = column - np.repeat(np.add.reduceat(column, firsts) / sizes, sizes)
+        spread = np.sqrt(np.add.reduceat(centred**2, firsts))
+        spreads.append(spread / (spread.max() or 1.0))
+    liveliness = np.log(np.array(spreads[: len(log.inputs)]) + 0.02).sum(axis=0)
+    order = np.argsort(-liveliness, kind="stable")
+    chosen = order[: np.searchsorted(sizes[order].cumsum(), 0.75 * rows) + 1].tolist()
+    for i, spread in enumerate(spreads):
+        # An output's liveliest piece may be a glitch, so it is taken only as a last resort.
+        if spread[chosen].max() < (0.3 if i < len(log.inputs) else 1e-6) * spread.max():
+            chosen.append(int(spread.argmax()))
+    chosen.sort()
+    index = np.concatenate([np.arange(firsts[k], firsts[k] + sizes[k]) for k in chosen])
+    starts = sizes[chosen].cumsum() - sizes[chosen]
+    u, y = log.u[index], log.y[index]
+    return Log(u, y, log.period, inputs=log.inputs, outputs=log.outputs, starts=starts)

@@ -1,0 +1,248 @@
+"""Step responses of low order, fitted to a log.
+
+Each output is taken as the sum, over the inputs, of
+
+    (gain + lead s) exp(-delay s) / (slow fast s^2 + slow s + 1)
+
+plus sensor noise and a wandering disturbance. The error is that of a simulation, which noise and
+fast sampling do not bias as they do a one-step predictor's. The gains are solved for directly, so
+only the time constants and delays are searched.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import least_squares
+from scipy.signal import lfilter
+
+from ddeepc.signals.excerpt import excerpt
+from ddeepc.signals.log import Array, Log
+from ddeepc.signals.scaling import scale_of, scaled
+
+LONGEST_DELAY = 80
+_ROWS = 4000
+_NEVER = 1e6  # a time constant that stands for an integrator
+_EVIDENCE = 20.0  # twice the log-likelihood that a further term must earn
+_WEAK = 0.4  # a path this much weaker than its input's or output's strongest sets no horizon
+
+
+@dataclass(frozen=True)
+class Response:
+    """How one output answers a step in one input, in samples and scaled units."""
+
+    input: int
+    output: int
+    size: float
+    """The signed final change; for an integrator, the change within `_ROWS` / 100 samples."""
+    dead_time: int
+    rise: int
+    """Samples after the dead time until half of the change is made."""
+    settling: float
+    """Samples until the step is 95 % complete; infinite if the log shows no settling."""
+    inverse: int
+
+
+def fit_responses(log: Log) -> list[Response]:
+    """Return every response that stands out from the noise."""
+    data = _Pieces(log)
+    if data.rows < 12:
+        return []
+    return [path for j in range(len(log.outputs)) for path in _responses(data, j)]
+
+
+def main_responses(responses: list[Response]) -> list[Response]:
+    """Leave out weak couplings, whose timing is uncertain and matters little."""
+
+    def matters(path: Response) -> bool:
+        by_input = max(abs(other.size) for other in responses if other.input == path.input)
+        by_output = max(abs(other.size) for other in responses if other.output == path.output)
+        return abs(path.size) >= _WEAK * max(min(by_input, by_output), 0.25 * by_output)
+
+    return [path for path in responses if matters(path)]
+
+
+class _Pieces:
+    """The liveliest stretches of a log, scaled and padded: (columns, pieces, rows)."""
+
+    def __init__(self, log: Log) -> None:
+        budget = int(np.clip(9 * _ROWS / (log.u.shape[1] * log.y.shape[1]), 1000, _ROWS))
+        log = excerpt(log, budget, budget)
+        log = scaled(log, scale_of(log.u, log.inputs), scale_of(log.y, log.outputs))
+        sizes = np.diff([*log.starts, len(log)])
+        length = int(sizes.max())
+        # Padding must not multiply the work.
+        chosen = np.argsort(-sizes, kind="stable")[: max(len(log.inputs), 3 * budget // length)]
+        rows = np.minimum(np.arange(length), sizes[chosen, None] - 1)
+        index = np.array(log.starts)[chosen, None] + rows
+        self.u = np.moveaxis(log.u[index] - log.u[index[:, :1]], 2, 0)
+        self.y = np.moveaxis(log.y[index], 2, 0)
+        # The first rows often hold a start-up that is faster than anything else in the log.
+        self.y[:, :, :2] = self.y[:, :, min(2, length - 1), None]
+        self.used = (np.arange(length) < sizes[chosen, None]) & (np.arange(length) >= 2)
+        self.rows, self.length = int(self.used.sum()), length
+        self.longest_delay = min(LONGEST_DELAY, length // 5)
+
+
+@dataclass(frozen=True)
+class _Fit:
+    shape: Array
+    """Logarithms of `slow`, `fast` and the disturbance's time constant."""
+    delays: Array
+    weights: Array
+    """Gains, then leads if there are any."""
+    errors: Array
+
+    @property
+    def cost(self) -> float:
+        return float(np.mean(self.errors**2)) + 1e-9
+
+
+class _Problem:
+    """One output's regression on some of the inputs, with or without leads."""
+
+    def __init__(self, data: _Pieces, output: int, inputs: list[int], leads: bool) -> None:
+        self.data, self.leads = data, leads
+        self.u, self.y = data.u[inputs], data.y[output]
+
+    def solve(self, shape: Array, delays: Array) -> _Fit:
+        x, y, free = self._filtered(shape)
+        columns = self._columns(x, delays, free)
+        weights = _regress(columns, y)
+        return _Fit(shape, delays, weights, y - weights @ columns)
+
+    def scan(self, shape: Array) -> _Fit:
+        """Try every whole delay, one input after another."""
+        x, y, free = self._filtered(shape)
+        delays = np.zeros(len(x))
+        most = self.data.longest_delay
+        for i in range(len(x)):
+            others = self._columns(np.delete(x, i, axis=0), np.delete(delays, i), free)
+            lagged = np.stack([_shift(x[i], d) for d in range(most + 2)])
+            trial = np.vstack([self._without(lagged, free), y])
+            trial -= _regress(others, trial.T).T @ others
+            first, rest = trial[:-2], trial[-1]
+            power = np.einsum("ij,ij->i", first, first) + 1e-30
+            explained = (first @ rest) ** 2 / power
+            if self.leads:
+                second = first - trial[1:-1]
+                second -= (np.einsum("ij,ij->i", first, second) / power)[:, None] * first
+                explained += (second @ rest) ** 2 / (np.einsum("ij,ij->i", second, second) + 1e-30)
+            delays[i] = np.argmax(explained)
+        return self.solve(shape, delays)
+
+    def refine(self, start: _Fit, integrating: bool = False) -> _Fit:
+        n = len(start.delays)
+        low = np.r_[np.log([_NEVER / 1.1 if integrating else 0.2, 0.05, 8]), np.zeros(n)]
+        high = np.r_[np.log([_NEVER, self.data.length, _NEVER]), [self.data.longest_delay + 1] * n]
+        found = least_squares(
+            lambda v: self.solve(v[:3], v[3:]).errors / math.sqrt(start.cost),
+            np.clip(np.r_[start.shape, start.delays], low + 0.02, high - 0.02),
+            bounds=(low, high),
+            diff_step=1e-4,
+            ftol=2e-4,
+            max_nfev=20 if n <= 4 else 8,
+        )
+        return self.solve(found.x[:3], found.x[3:])
+
+    def _filtered(self, shape: Array) -> tuple[Array, Array, Array]:
+        """Return lagged inputs, the output and the free motions, each without the disturbance."""
+        whiten = [1.0, -1.0], [1.0, -math.exp(-math.exp(-shape[2]))]
+        lag = _lag(shape)
+        ones = np.ones(self.data.length)
+        step = lfilter(*lag, ones)
+        free = lfilter(*whiten, [ones, step, np.diff(step, prepend=0.0)])
+        free = np.linalg.qr(free.T * self.data.used[:, :, None])[0]
+        x = lfilter(*lag, lfilter(*whiten, self.u))
+        return x, self._without(lfilter(*whiten, self.y)[None], free)[0], free
+
+    def _columns(self, x: Array, delays: Array, free: Array) -> Array:
+        columns = np.zeros_like(x)
+        for i, delay in enumerate(delays):
+            columns[i] = _shift(x[i], delay)
+        if self.leads:
+            columns = np.vstack([columns, np.diff(columns, prepend=0.0)])
+        return self._without(columns, free)
+
+    def _without(self, columns: Array, free: Array) -> Array:
+        """Remove what each piece's unknown starting state can explain; one row a column."""
+        pieces = (columns * self.data.used).swapaxes(0, 1)
+        pieces = pieces - pieces @ free @ free.swapaxes(1, 2)
+        return pieces.swapaxes(0, 1).reshape(len(columns), self.data.used.size)
+
+
+def _responses(data: _Pieces, output: int) -> list[Response]:
+    inputs = list(range(len(data.u)))
+    plain, led = (_Problem(data, output, inputs, leads) for leads in (False, True))
+    lags = np.geomspace(1.5, data.length / 4, 5)
+    problem = plain
+    fit = plain.refine(_best([plain.scan(np.log([t, 0.1 * t**0.7, 10 * t])) for t in lags]))
+    starts = [led.solve(np.log([t, t / 5, 10 * t]), 0 * fit.delays) for t in lags]
+    rival = _best([led.refine(_best(starts)), led.refine(led.scan(fit.shape))])
+    if _better(rival, fit, data.rows) and rival.cost < 0.97 * fit.cost:
+        problem, fit = led, rival
+    if fit.shape[0] > math.log(data.length / 100):
+        endless = problem.refine(fit, integrating=True)
+        fit = fit if _better(fit, endless, data.rows, _EVIDENCE / 2) else endless
+
+    found = []
+    for i in inputs:
+        rest = _Problem(data, output, [k for k in inputs if k != i], problem.leads)
+        if _better(fit, rest.solve(fit.shape, np.delete(fit.delays, i)), data.rows):
+            found.append(_read_off(fit, i, output))
+    return found
+
+
+def _read_off(fit: _Fit, i: int, output: int) -> Response:
+    slow, fast = np.exp(fit.shape[:2])
+    integrating = slow > _NEVER / 2
+    gain, lead = np.r_[fit.weights[i :: len(fit.delays)], 0.0][:2]
+    length = _ROWS // 100 + 4 * fast if integrating else min(10 * (slow + 2 * fast) + 5, 200_000)
+    step = lfilter(*_lag(fit.shape), np.ones(int(length)))
+    path = gain * step + lead * np.diff(step, prepend=0.0)
+    final, peak = path[-1], np.abs(path).max()
+    dead = int(fit.delays[i] + 0.5)
+    unsettled = np.flatnonzero(np.abs(path - final) > 0.05 * peak).max(initial=0)
+    # A response that dies away has no wrong way.
+    wrong = np.flatnonzero((path * np.sign(final) < -0.04 * peak) & (abs(final) > 0.2 * peak))
+    return Response(
+        i,
+        output,
+        float((path[-1] - path[-2]) * _ROWS / 100 if integrating else final),
+        dead,
+        int(np.argmax(np.abs(path) >= 0.5 * peak)),
+        math.inf if integrating else float(dead + unsettled + 1),
+        dead + int(wrong.max()) if len(wrong) else 0,
+    )
+
+
+def _lag(shape: Array) -> tuple[Array, Array]:
+    """Return the sampled filter, of unit gain, that answers one row after its input."""
+    slow, fast = np.exp(shape[:2])
+    root = np.sqrt(complex(1 - 4 * fast / slow))
+    a, b = np.exp(-(1 + root) / (2 * fast)), np.exp(-2 / (slow * (1 + root)))
+    # A held input gives a second-order plant a zero, at -1 when both lags are long.
+    zero = abs(a * b) ** (1 / 3)
+    numerator = np.array([0.0, 1.0, zero]) * ((1 - a) * (1 - b)).real / (1 + zero)
+    return numerator, np.array([1.0, -(a + b).real, (a * b).real])
+
+
+def _shift(x: Array, delay: float) -> Array:
+    whole, part = int(delay), delay % 1
+    padded = np.concatenate([np.zeros((len(x), whole + 1)), x], axis=1)[:, : x.shape[1] + 1]
+    return (1 - part) * padded[:, 1:] + part * padded[:, :-1]
+
+
+def _regress(columns: Array, target: Array) -> Array:
+    gram = columns @ columns.T
+    return np.linalg.solve(gram + np.diag(1e-9 * gram.diagonal() + 1e-30), columns @ target)
+
+
+def _best(fits: list[_Fit]) -> _Fit:
+    return min(fits, key=lambda fit: fit.cost)
+
+
+def _better(fit: _Fit, other: _Fit, rows: int, evidence: float = _EVIDENCE) -> bool:
+    """Say whether `fit` beats `other` by more than chance; errors that run together count less."""
+    alike = np.clip(np.mean(fit.errors[1:] * fit.errors[:-1]) / fit.cost, 0.0, 0.9)
+    return bool(rows * (1 - alike) / (1 + alike) * math.log(other.cost / fit.cost) > evidence)
