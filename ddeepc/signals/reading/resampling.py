@@ -1,25 +1,66 @@
 """Changing a log's period without letting an effect come before its cause."""
 
 import math
+from itertools import pairwise
 
 import numpy as np
 
-from ddeepc.signals.log import Log
+from ddeepc.errors import DeePCError
+from ddeepc.signals.log import Array, Log
+from ddeepc.signals.reading.table import count
+
+SAME_PERIOD = 5e-3  # two clocks differ by this much; resampling would only blur the log
 
 
 def resample(log: Log, period: float) -> Log:
-    """Return `log` at another period."""
+    """Return `log` at a longer period.
+
+    The new ``u[k]`` is the mean input from instant k until the next. The new ``y[k]`` is the mean
+    of the samples in the half period up to instant k, which filters noise, delays by a quarter
+    of a period, and never shows what ``u[k]`` did.
+
+    Examples
+    --------
+    >>> slow = resample(Log([0, 0, 1, 3, 5, 5], [0, 0, 0, 1, 2, 4]), period=2)
+    >>> slow.u.ravel().tolist(), slow.y.ravel().tolist()
+    ([0.0, 2.0, 5.0], [0.0, 0.0, 1.5])
+    """
+    period = checked_period(period)
     ratio = period / log.period
-    if math.isclose(ratio, 1):
+    if period == log.period:
         return log
-    us, ys = [], []
-    for part in log.experiments():
-        at = np.arange(int(len(part) / ratio) + 1) * ratio
-        total = np.vstack([0 * part.u[:1], part.u.cumsum(0)])
-        edges = np.column_stack([np.interp(at, np.arange(len(total)), c) for c in total.T])
-        us.append(np.diff(edges, axis=0) / ratio)
-        ys.append(part.y[at[:-1].astype(int)])
-    starts = np.cumsum([0, *map(len, us)])[:-1]
+    if ratio < 0.9:
+        raise DeePCError(
+            f"The period {period:g} s is shorter than the log's own, {log.period:g} s, and what "
+            f"happened between its rows is unknown. Give a period of at least {log.period:g} "
+            "(in seconds), or log faster."
+        )
+    notes = list(log.notes)
+    if abs(ratio - 1) <= SAME_PERIOD:
+        return Log(
+            log.u,
+            log.y,
+            period,
+            inputs=log.inputs,
+            outputs=log.outputs,
+            starts=log.starts,
+            notes=notes,
+        )
+    bounds = list(pairwise((*log.starts, len(log))))
+    parts = [
+        _resampled(log.u[a:b], log.y[a:b], ratio) for a, b in bounds if b - a >= 2 * ratio - 1e-6
+    ]
+    if not parts:
+        longest = max(b - a for a, b in bounds) * log.period
+        raise DeePCError(
+            f"The period {period:g} s is too long for a log whose longest experiment lasts "
+            f"{longest:g} s. Give a shorter period, in seconds."
+        )
+    notes.append(f"Resampled from a period of {log.period:g} s to {period:g} s.")
+    if short := len(bounds) - len(parts):
+        notes.append(f"Left out {count(short, 'experiment')} shorter than two such periods.")
+    us, ys = zip(*parts, strict=True)
+    starts = np.cumsum([0, *map(len, us[:-1])]).tolist()
     return Log(
         np.vstack(us),
         np.vstack(ys),
@@ -27,5 +68,38 @@ def resample(log: Log, period: float) -> Log:
         inputs=log.inputs,
         outputs=log.outputs,
         starts=starts,
-        notes=log.notes,
+        notes=notes,
     )
+
+
+def checked_period(period: float) -> float:
+    try:
+        seconds = float(period)
+    except (TypeError, ValueError):
+        seconds = math.nan
+    if not 0 < seconds < math.inf:
+        raise DeePCError(f"period is {period!r}. Give a positive number of seconds.")
+    return seconds
+
+
+def held_mean(time: Array, values: Array, edges: Array) -> Array:
+    """Return the mean between each two `edges` of `values` that hold until the next `time`."""
+    cuts = np.union1d(time[time < edges[-1]], edges)
+    held = values[np.searchsorted(time, cuts[:-1], side="right") - 1]
+    firsts = np.searchsorted(cuts, edges)
+    # Summing departures from each interval's first value keeps a constant exact.
+    base = held[firsts[:-1]]
+    held -= np.repeat(base, np.diff(firsts), axis=0)
+    held *= np.diff(cuts)[:, None]
+    return base + np.add.reduceat(held, firsts[:-1]) / np.diff(edges)[:, None]
+
+
+def _resampled(u: Array, y: Array, ratio: float) -> tuple[Array, Array]:
+    time = np.arange(len(u), dtype=float)
+    edges = np.round(np.arange(int(len(u) / ratio + 1e-6) + 1) * ratio, 6)
+    latest = edges[:-1].astype(np.int64)
+    width = int(ratio / 2 + 1e-6) + 1
+    total = np.zeros_like(y[latest])
+    for back in range(1, width):
+        total[1:] += y[latest[1:] - back] - y[latest[1:]]
+    return held_mean(time, u, edges), y[latest] + total / width

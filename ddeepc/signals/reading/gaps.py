@@ -1,0 +1,70 @@
+"""Filling short gaps, and cutting the log at long ones."""
+
+import numpy as np
+
+from ddeepc.errors import DeePCError
+from ddeepc.signals.reading.table import Column, Table, at_rows, count
+from ddeepc.signals.reading.timeline import SHORT_GAP, Samples
+
+
+def fill_gaps(table: Table, column: Column, samples: Samples, index: int, is_input: bool) -> None:
+    """Fill the short gaps of one signal in place."""
+    values = samples.values[:, index]
+    missing = np.isnan(values)
+    if not missing.any() or missing.all():
+        return
+    known, gaps = np.flatnonzero(~missing), np.flatnonzero(missing)
+    experiment = np.cumsum(samples.begins)
+    following = np.searchsorted(known, gaps)
+    before = known[np.maximum(following - 1, 0)]
+    after = known[np.minimum(following, len(known) - 1)]
+    mend = (before < gaps) & (experiment[before] == experiment[gaps])
+    spacing = np.median(np.diff(known)) if len(known) > 1 else 1
+    if spacing > 1:
+        # A slow analyser, or an input that is written only when it changes.
+        mend &= is_input | (gaps - before <= 3 * spacing)
+    else:
+        mend &= (gaps < after) & (experiment[after] == experiment[gaps])
+        mend &= after - before <= SHORT_GAP + 1
+    gaps, before = gaps[mend], before[mend]
+    if not len(gaps):
+        return
+    if is_input or spacing > 1:
+        values[gaps], how = values[before], "with the value before"
+    else:
+        values[gaps], how = np.interp(gaps, known, values[known]), "by interpolation"
+    table.note(
+        f"in {column}, filled {count(len(gaps), 'missing value')} {how} "
+        f"(near {at_rows(np.unique(samples.rows[gaps]))})."
+    )
+
+
+def cut_at_gaps(table: Table, columns: list[Column], samples: Samples) -> Samples:
+    """Leave out the rows that still lack a value. What follows them is a new experiment."""
+    missing = np.isnan(samples.values)
+    keep = ~missing.any(axis=1)
+    begins = samples.begins | np.r_[True, ~keep[:-1]]
+    alone = keep & begins & np.r_[begins[1:] | ~keep[1:], True]
+    if not (keep & ~alone).any():
+        worst = columns[int(missing.sum(axis=0).argmax())]
+        cause = f" with all values; {worst} lacks the most" if missing.any() else ""
+        raise DeePCError(
+            f"{table.source} has no two successive rows{cause}. Give a longer, unbroken log."
+        )
+    if not keep.all():
+        lacking = [str(c) for c, lacks in zip(columns, missing.any(axis=0), strict=True) if lacks]
+        firsts = samples.rows[~keep & np.r_[True, keep[:-1]]]
+        table.note(
+            f"left out {count(int((~keep).sum()), 'sample')} (from {at_rows(firsts)}) "
+            f"with a gap in {', '.join(lacking[:3])}{', ...' * (len(lacking) > 3)} that is too "
+            "long to fill or at an end. No experiment spans such a gap."
+        )
+    if alone.any():
+        table.note(
+            f"left out {count(int(alone.sum()), 'row')} with no neighbour in time "
+            f"({at_rows(samples.rows[alone])})."
+        )
+    keep &= ~alone
+    if keep.all():
+        return samples
+    return Samples(samples.values[keep], samples.rows[keep], begins[keep], samples.period)

@@ -1,0 +1,157 @@
+"""Taking the chosen columns out of the rows of a text file or a sheet."""
+
+import re
+from array import array
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from enum import Enum, auto
+from itertools import chain, islice
+
+import numpy as np
+import pyarrow as pa
+
+from ddeepc.errors import DeePCError
+from ddeepc.signals.reading.cells import is_value, is_word
+from ddeepc.signals.reading.layout import SAMPLE, Row, find_layout, is_comment, is_heading
+from ddeepc.signals.reading.names import Key, locate, plain
+from ddeepc.signals.reading.table import Column, Table, at_rows, count
+
+_BATCH = 20_000  # rows held as Python strings at a time
+_SUMMARY = re.compile(
+    r"\s*((grand |sub)?totals?|sum|summe|gesamt|average|avg|mean|median|min(imum)?|max(imum)?"
+    r"|count|std ?(dev)?)[\s:.]*",
+    re.IGNORECASE,
+)
+
+
+class Kind(Enum):
+    DATA = auto()
+    BLANK = auto()
+    REMARK = auto()
+    HEADER = auto()
+    CUT = auto()
+
+
+class Grid:
+    """Rows of cells in which the chosen columns have been found."""
+
+    def __init__(self, rows: Iterator[Row], table: Table, keys: Sequence[Key]) -> None:
+        self.table, self.rest = table, rows
+        self.sample = list(islice((row for row in rows if "".join(row[1]).strip()), SAMPLE))
+        self.layout = layout = find_layout(self.sample, keys, table.source)
+        self.positions = locate(keys, layout.header, table.source)
+        self.width = len(layout.header)
+        self.names = [plain(name) for name in layout.header]
+        self.labels = Counter(cells[0] for _, cells in self.sample)
+
+    def read(self) -> Table:
+        table, layout = self.table, self.layout
+        numbers = array("q")
+        batches: list[list[pa.Array]] = [[] for _ in self.positions]
+        data = self._data()
+        while batch := list(islice(data, _BATCH)):
+            numbers.extend(number for number, _ in batch)
+            for parts, position in zip(batches, self.positions, strict=True):
+                parts.append(pa.array([cells[position] for _, cells in batch], pa.large_string()))
+        if not numbers:
+            raise DeePCError(f"{table.source} has no rows of numbers below its header. Add them.")
+        table.rows = np.asarray(numbers, dtype=np.int64)
+        table.columns = [
+            Column(layout.header[i], i, layout.units[i], pa.concat_arrays(parts))
+            for i, parts in zip(self.positions, batches, strict=True)
+        ]
+        above = [
+            n for i, (n, _) in enumerate(self.sample[: layout.data_at]) if i != layout.header_at
+        ]
+        if above:
+            table.note(f"skipped {at_rows(above)} above the data, as a title or units.")
+        if layout.header_at is None:
+            table.note(f"no header; the data begins in row {numbers[0]}.")
+        elif not any(map(is_word, layout.header)):
+            table.note(f"took the numbers in row {self.sample[layout.header_at][0]} as the header.")
+        return table
+
+    def _data(self) -> Iterator[Row]:
+        """Yield the data rows, each at least as wide as the header."""
+        remarks: list[int] = []
+        cut: list[int] = []
+        total = 0
+        for number, cells in chain(self.sample[self.layout.data_at :], self.rest):
+            if len(cells) == self.width and cells[0][:1].isdigit():
+                kind = Kind.DATA
+            else:
+                kind = self._kind(number, cells)
+                cells = [] if kind is Kind.CUT else cells
+                cells = cells + [""] * (self.width - len(cells))
+            if kind is Kind.REMARK:
+                remarks.append(number)
+            elif kind is Kind.HEADER:
+                self.table.restarts.append(total)
+            elif kind is not Kind.BLANK:
+                if kind is Kind.CUT:
+                    cut.append(number)
+                total += 1
+                yield number, cells
+        if len(cut) > max(total / 10, 2):
+            raise DeePCError(
+                f"{self.table.source}, {at_rows(cut)}: there are fewer cells than the "
+                f"{self.width} columns, so it is unclear which is which. Give every row all its "
+                "cells, and quote names that hold the separator."
+            )
+        if remarks:
+            self.table.note(
+                f"skipped {count(len(remarks), 'row')} of text or totals ({at_rows(remarks)})."
+            )
+        if cut:
+            self.table.note(
+                f"ignored {count(len(cut), 'row')} with too few cells ({at_rows(cut)})."
+            )
+
+    def _kind(self, number: int, cells: list[str]) -> Kind:
+        layout = self.layout
+        label = next((cell for cell in cells if cell.strip()), None)
+        if label is None:
+            return Kind.BLANK
+        if not is_value(label):
+            if self._is_header(number, cells):
+                return Kind.HEADER
+            if _SUMMARY.fullmatch(label) and (self.labels[label] < 2 or 0 in layout.numeric):
+                return Kind.REMARK
+            if is_comment(cells) and (0 in layout.numeric or len(cells) != self.width):
+                return Kind.REMARK
+            if is_heading(cells, layout.numeric):
+                return Kind.REMARK
+            if len(cells) < layout.needed and not any(map(is_value, cells)):
+                return Kind.REMARK
+        if len(cells) < layout.needed:
+            return Kind.CUT
+        if self.table.separator == " " and len(cells) <= layout.numeric[-1]:
+            return Kind.CUT  # between blanks, an empty cell leaves no trace
+        if "".join(cells[self.width :]).strip() and not self._ends_in_remark(cells):
+            raise DeePCError(
+                f"{self.table.source}, row {number}: there are {len(cells)} cells for "
+                f"{self.width} columns, so it is unclear which is which. Remove the extra "
+                "separator, or put quotes around the cell that holds it."
+            )
+        return Kind.DATA
+
+    def _is_header(self, number: int, cells: list[str]) -> bool:
+        if sum(map(is_word, cells[: self.width])) < min(len(self.positions), self.width / 2):
+            return False
+        names = [plain(cell).removeprefix("#") for cell in cells]
+        chosen = [self.names[i] for i in self.positions if self.names[i]]
+        if not chosen or not set(chosen) <= set(names):
+            return False
+        if any(names[i : i + 1] != [self.names[i]] for i in self.positions if self.names[i]):
+            raise DeePCError(
+                f"{self.table.source}, row {number}: the header comes again with the columns in "
+                "another order. Save each part as a file of its own, and give them all."
+            )
+        return True
+
+    def _ends_in_remark(self, cells: list[str]) -> bool:
+        """Say whether the surplus cells are text after the values, which moves none of them."""
+        numeric = self.layout.numeric
+        last = max(numeric[-1], *self.positions)
+        after = next(cell for cell in cells[last + 1 :] if cell.strip())
+        return not is_value(after) and not any(is_word(cells[i]) for i in numeric)

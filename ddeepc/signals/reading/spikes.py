@@ -1,0 +1,79 @@
+"""Telling a sensor's glitch from what the plant did."""
+
+import numpy as np
+
+from ddeepc.signals.log import Array
+from ddeepc.signals.reading.table import Column, Indices, Mask, Table, at_rows, count
+from ddeepc.signals.reading.timeline import Samples
+
+_STANDS_OUT = 6  # times the moves that the signal makes anyway
+_NEARBY = 10  # samples on each side
+_DEAD_TIME = 60  # samples within which an input may explain a jump
+_WIDEST = 2
+
+
+def mend_spikes(table: Table, column: Column, samples: Samples, index: int, inputs: int) -> None:
+    """Replace the isolated spikes of one output in place."""
+    known = np.flatnonzero(~np.isnan(samples.values[:, index]))
+    if len(known) < 2 * _NEARBY:
+        return
+    y = samples.values[known, index]
+    joined = np.diff(np.cumsum(samples.begins)[known]) == 0
+    moves = np.abs(np.diff(y)) * joined
+    if not moves.any():
+        return
+    # The median of the moves that are not zero is a quantised signal's step.
+    usual = max(np.quantile(moves, 0.95), np.median(moves[moves > 0]))
+    spiky = np.zeros(len(y), bool)
+    for width in range(1, _WIDEST + 1):
+        at, heights = _excursions(y, moves, joined, width, usual)
+        if len(at):
+            pushes = np.abs(np.diff(samples.values[known, :inputs], axis=0)) * joined[:, None]
+            at = at[heights > 4 * _explained(np.nan_to_num(pushes), moves, at)]
+            spiky[at[:, None] + np.arange(width)] = True
+    if not spiky.any():
+        return
+    rows = samples.rows[known[spiky]]
+    if spiky.sum() > max(0.02 * len(y), 2 * _WIDEST):
+        table.note(
+            f"{column} has {count(len(rows), 'spike')} ({at_rows(rows)}): too many to be "
+            "glitches for certain, so they were kept."
+        )
+        return
+    mended = np.interp(known[spiky], known[~spiky], y[~spiky])
+    samples.values[known[spiky], index] = mended
+    table.note(
+        f"in {column}, replaced {count(len(rows), 'isolated spike')} by interpolation "
+        f"({at_rows(rows)}; {y[spiky][0]:g} became {mended[0]:g})."
+    )
+
+
+def _excursions(
+    y: Array, moves: Array, joined: Mask, width: int, usual: float
+) -> tuple[Indices, Array]:
+    """Return where `y` jumps far away for `width` samples and comes right back, and how far."""
+    heights = np.minimum(moves[:-width], moves[width:])
+    at = np.flatnonzero(heights > _STANDS_OUT * usual) + 1
+    heights = heights[at - 1]
+    sides = np.r_[-1 - _NEARBY : -1, width : width + _NEARBY]
+    around = np.pad(moves, 2 * _NEARBY, constant_values=usual)[at[:, None] + sides + 2 * _NEARBY]
+    # The third largest, since a second spike nearby makes two moves.
+    local = np.maximum(np.sort(around, axis=1)[:, -3], usual)
+    returns = np.abs(y[at + width] - y[at - 1]) <= np.minimum((1 + width) * local, heights / 3)
+    found = returns & (heights > _STANDS_OUT * local) & joined[at]
+    return at[found], heights[found]
+
+
+def _explained(pushes: Array, moves: Array, at: Indices) -> Array:
+    """Return how large a jump into each of `at` the inputs' recent moves would account for.
+
+    A fast plant answers a short pulse with a spike. It then answers the input's other moves too,
+    after the same delay, which a regression of the sizes of the moves shows.
+    """
+    energy = np.maximum((pushes**2).sum(axis=0), np.finfo(float).tiny)
+    largest = np.zeros(len(at))
+    for lag in range(min(_DEAD_TIME, len(moves))):
+        gains = moves[lag:] @ pushes[: len(moves) - lag] / energy
+        cause = at - 1 - lag
+        largest = np.maximum(largest, (pushes[np.maximum(cause, 0)] @ gains) * (cause >= 0))
+    return largest

@@ -1,0 +1,189 @@
+"""Putting rows on an even grid, and telling separate experiments apart."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from scipy.ndimage import median_filter
+
+from ddeepc.errors import DeePCError
+from ddeepc.signals.log import Array
+from ddeepc.signals.reading.resampling import held_mean
+from ddeepc.signals.reading.table import Column, Indices, Mask, Table, at_rows, check_size, count
+
+SHORT_GAP = 5  # the most samples in a row that are filled in
+
+
+@dataclass
+class Samples:
+    """Evenly spaced rows, inputs first, with NaN for what is missing."""
+
+    values: Array
+    rows: Indices  # the source's row at or before each
+    begins: Mask  # whether an experiment begins here
+    period: float
+
+
+def untimed(table: Table, values: Array, period: float) -> Samples:
+    begins = np.isin(np.arange(len(values)), [0, *table.restarts])
+    if begins[1:].any():
+        rows = at_rows(table.rows[begins][1:])
+        table.note(f"the header comes again, so a new experiment begins at {rows}.")
+    return Samples(values, table.rows, begins, period)
+
+
+def timed(table: Table, clock: Column, time: Array, values: Array, inputs: int) -> Samples:
+    """Return `values`, logged at `time`, at the log's own period."""
+    rows, known = table.rows, ~np.isnan(time)
+    if not known.all():
+        lost = rows[~known]
+        table.note(f"left out {count(len(lost), 'row')} without a time ({at_rows(lost)}).")
+        time, values, rows = time[known], values[known], rows[known]
+    steps = np.diff(time)
+    if not steps.any():
+        raise DeePCError(
+            f"{table.source}, {clock}: the time never changes. Choose another column, "
+            "or give no time column and the period between rows."
+        )
+    if (steps < 0).sum() > 3 * (steps > 0).sum():
+        table.note("the newest row comes first, so the rows were reversed.")
+        time, values, rows = time[::-1], values[::-1], rows[::-1]
+    elif (steps < 0).sum() > max(0.2 * np.count_nonzero(steps), 2):
+        raise DeePCError(
+            f"{table.source}, {clock}: the time keeps going back ({at_rows(rows[1:][steps < 0])}). "
+            "Sort the rows by time, or choose the column that holds it."
+        )
+    time, values, rows = _merge_repeats(table, *_sort_neighbours(table, time, values, rows))
+
+    steps = np.diff(time)
+    usual = _usual_step(time)
+    longest = max((SHORT_GAP + 1.5) * usual, 3 * np.quantile(steps[steps > 0], 0.9, method="lower"))
+    back, pause = steps < 0, steps > longest
+    for found, cause in ((back, "the clock restarts"), (pause, "the log pauses")):
+        if found.any():
+            table.note(
+                f"{cause} {count(int(found.sum()), 'time')}; a new experiment begins at "
+                f"{at_rows(rows[1:][found])}."
+            )
+    logged = Samples(values, rows, np.r_[True, back | pause], usual)
+    return _evened(table, time, logged) or _regridded(table, time, logged, inputs)
+
+
+def _usual_step(time: Array) -> float:
+    steps = np.diff(time)
+    return float(np.quantile(steps[steps > 0], 0.5, method="lower"))
+
+
+def _sort_neighbours(
+    table: Table, time: Array, values: Array, rows: Indices
+) -> tuple[Array, Array, Indices]:
+    """Sort rows that arrived a little late. A longer step back is a restart."""
+    steps = np.diff(time)
+    restart = steps < -3.5 * _usual_step(time)
+    late = (steps < 0) & ~restart
+    if not late.any():
+        return time, values, rows
+    table.note(f"sorted {count(int(late.sum()), 'row')} by time ({at_rows(rows[1:][late])}).")
+    order = np.lexsort((time, np.r_[0, np.cumsum(restart)]))
+    return time[order], values[order], rows[order]
+
+
+def _merge_repeats(
+    table: Table, time: Array, values: Array, rows: Indices
+) -> tuple[Array, Array, Indices]:
+    """Leave one row for each time."""
+    repeat = np.diff(time) == 0
+    if not repeat.any():
+        return time, values, rows
+    firsts = np.flatnonzero(np.r_[True, ~repeat])
+    conflict = np.abs(np.diff(values, axis=0)[repeat]) > 0
+    if repeat.mean() > 0.15 and conflict.any(axis=1).mean() > 0.05 and len(firsts) > 2:
+        table.note(
+            f"the clock is coarser than the sampling ({at_rows(rows[1:][repeat])}), "
+            "so rows with the same time were spread evenly."
+        )
+        return _spread(time, firsts), values, rows
+    table.note(
+        f"merged {count(int(repeat.sum()), 'row')} with the time of the row before, keeping the "
+        f"later values ({at_rows(rows[1:][repeat])})."
+    )
+    filled = np.where(np.isnan(values), 0, np.arange(len(time))[:, None])
+    latest = np.maximum(np.maximum.reduceat(filled, firsts), firsts[:, None])
+    return time[firsts], np.take_along_axis(values, latest, axis=0), rows[firsts]
+
+
+def _spread(time: Array, firsts: Indices) -> Array:
+    sizes = np.diff(firsts, append=len(time))
+    tick = _usual_step(time)
+    joined = np.abs(np.diff(time[firsts]) / tick - 1) < 0.5
+    opening, closing = np.r_[True, ~joined], np.r_[~joined, True]
+    # The first and last tick of a stretch hold only some of their rows.
+    inner = sizes[~opening & ~closing]
+    step = tick / np.maximum(
+        inner.mean() if len(inner) else sizes.max(), sizes * (opening | closing)
+    )
+    step = np.where(opening | closing, step, tick / sizes)
+    start = time[firsts] + np.where(opening & ~closing, tick - sizes * step, 0)
+    group = np.repeat(np.arange(len(firsts)), sizes)
+    return start[group] + (np.arange(len(time)) - firsts[group]) * step[group]
+
+
+def _evened(table: Table, time: Array, logged: Samples) -> Samples | None:
+    """Give each row its own place on the grid, unless the times are more than jitter off it."""
+    inside = ~logged.begins[1:]
+    steps = np.where(inside, np.diff(time) / logged.period, 1.0)
+    # A late row is followed by an early one; after a lost row, all the rest stay late.
+    lateness = median_filter(np.r_[0, np.cumsum(steps - 1)], 5, mode="nearest")
+    strides = np.where(steps > 1.5, np.maximum(np.round(np.diff(lateness)), 0) + 1, 1)
+    mean = steps[inside].sum() / strides[inside].sum()
+    jitter = np.where(inside, steps / mean - strides, 0)
+    drift = median_filter(np.r_[0, np.cumsum(jitter)], 5, mode="nearest")
+    span = min(50, len(drift) - 1)
+    if jitter.std() > 0.4 or np.abs(drift[span:] - drift[:-span]).max() > 2:
+        return None
+
+    worst = np.abs(jitter).max()
+    doubt = 1e-7 + 2 * worst * logged.begins.sum() / inside.sum()
+    period = _rounded(mean * logged.period, min(max(doubt, 2e-3 * (worst > 1e-3)), 0.02))
+    if worst > 0.01:
+        table.note(f"evened out timing jitter of up to {worst:.0%} of the period, {period:g} s.")
+    places = np.r_[0, np.cumsum(strides)].astype(np.int64)
+    size = int(places[-1]) + 1
+    if size == len(time):
+        return Samples(logged.values, logged.rows, logged.begins, period)
+    check_size(size, f"{table.source}, with its gaps filled,")
+    table.note(
+        f"the time skips {count(size - len(time), 'sample')} "
+        f"(before {at_rows(logged.rows[1:][strides > 1])})."
+    )
+    values, begins = np.full((size, logged.values.shape[1]), np.nan), np.zeros(size, bool)
+    values[places], begins[places] = logged.values, logged.begins
+    return Samples(values, np.repeat(logged.rows, np.diff(places, append=size)), begins, period)
+
+
+def _regridded(table: Table, time: Array, logged: Samples, inputs: int) -> Samples:
+    """Sample rows that came at uneven times, taking each value to hold until the next."""
+    period = _rounded(logged.period, 0.05)
+    check_size(
+        np.diff(time)[~logged.begins[1:]].sum() / period, f"{table.source}, on an even grid,"
+    )
+    table.note(
+        f"the rows are unevenly spaced, so they were sampled every {period:g} s, "
+        "each value holding until the next."
+    )
+    parts, sources = [], []
+    for first, end in pairwise([*np.flatnonzero(logged.begins), len(time)]):
+        at = np.round((time[first:end] - time[first]) / period, 6)
+        edges = np.arange(int(at[-1]) + 2, dtype=float)
+        latest = first + np.searchsorted(at, edges[:-1], side="right") - 1
+        u = held_mean(at, logged.values[first:end, :inputs], edges)
+        parts.append(np.hstack([u, logged.values[latest, inputs:]]))
+        sources.append(logged.rows[latest])
+    begins = np.concatenate([np.arange(len(part)) == 0 for part in parts])
+    return Samples(np.vstack(parts), np.concatenate(sources), begins, period)
+
+
+def _rounded(value: float, tolerance: float) -> float:
+    """Return the number with the fewest digits within a relative `tolerance` of `value`."""
+    candidates = (float(f"{value:.{digits}e}") for digits in range(17))
+    return next(near for near in candidates if abs(near - value) <= tolerance * value)
