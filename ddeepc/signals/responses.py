@@ -29,12 +29,14 @@ _WEAK = 0.4  # a path this much weaker than its input's or output's strongest se
 
 @dataclass(frozen=True)
 class Response:
-    """How one output answers a step in one input, in samples and scaled units."""
+    """How one output answers a step in one input. Times are in samples."""
 
     input: int
     output: int
+    gain: float
+    """The final change per unit of input, in the plant's units; an integrator's change a sample."""
     size: float
-    """The signed final change; for an integrator, the change within `_ROWS` / 100 samples."""
+    """The same in scaled units, to compare responses by; an integrator's over 40 samples."""
     dead_time: int
     rise: int
     """Samples after the dead time until half of the change is made."""
@@ -68,7 +70,9 @@ class _Pieces:
     def __init__(self, log: Log) -> None:
         budget = int(np.clip(9 * _ROWS / (log.u.shape[1] * log.y.shape[1]), 1000, _ROWS))
         log = excerpt(log, budget, budget)
-        log = scaled(log, scale_of(log.u, log.inputs), scale_of(log.y, log.outputs))
+        u_scale, y_scale = scale_of(log.u, log.inputs), scale_of(log.y, log.outputs)
+        self.units = y_scale.span[:, None] / u_scale.span
+        log = scaled(log, u_scale, y_scale)
         sizes = np.diff([*log.starts, len(log)])
         length = int(sizes.max())
         # Padding must not multiply the work.
@@ -189,18 +193,19 @@ def _responses(data: _Pieces, output: int) -> list[Response]:
     for i in inputs:
         rest = _Problem(data, output, [k for k in inputs if k != i], problem.leads)
         if _better(fit, rest.solve(fit.shape, np.delete(fit.delays, i)), data.rows):
-            found.append(_read_off(fit, i, output))
+            found.append(_read_off(fit, i, output, data.units[output, i]))
     return found
 
 
-def _read_off(fit: _Fit, i: int, output: int) -> Response:
+def _read_off(fit: _Fit, i: int, output: int, unit: float) -> Response:
     slow, fast = np.exp(fit.shape[:2])
     integrating = slow > _NEVER / 2
     gain, lead = np.r_[fit.weights[i :: len(fit.delays)], 0.0][:2]
-    length = _ROWS // 100 + 4 * fast if integrating else min(10 * (slow + 2 * fast) + 5, 200_000)
+    length = 40 + 4 * fast if integrating else min(10 * (slow + 2 * fast) + 5, 200_000)
     step = lfilter(*_lag(fit.shape), np.ones(int(length)))
     path = gain * step + lead * np.diff(step, prepend=0.0)
     final, peak = path[-1], np.abs(path).max()
+    change = final - path[-2] if integrating else final
     dead = int(fit.delays[i] + 0.5)
     unsettled = np.flatnonzero(np.abs(path - final) > 0.05 * peak).max(initial=0)
     # A response that dies away has no wrong way.
@@ -208,7 +213,8 @@ def _read_off(fit: _Fit, i: int, output: int) -> Response:
     return Response(
         i,
         output,
-        float((path[-1] - path[-2]) * _ROWS / 100 if integrating else final),
+        float(change * unit),
+        float(change * 40 if integrating else change),
         dead,
         int(np.argmax(np.abs(path) >= 0.5 * peak)),
         math.inf if integrating else float(dead + unsettled + 1),

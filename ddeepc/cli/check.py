@@ -1,0 +1,68 @@
+"""`ddeepc check`: what a log holds, and whether a controller can be learned from it."""
+
+import argparse
+import csv
+import json
+from pathlib import Path
+
+from ddeepc.cli import logs, telling
+from ddeepc.files import atomic_write
+from ddeepc.signals.diagnosis import Diagnosis, diagnose
+
+_MEANING = {
+    "good": "A controller can be learned from this log.",
+    "doubtful": "A controller can be fitted, but better data should come before you trust it.",
+    "hopeless": "No controller can be learned from this log as it is.",
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    logs.add_log_arguments(parser)
+    parser.add_argument("--json", action="store_true", help="print JSON in place of words")
+    parser.add_argument(
+        "--experiment",
+        type=Path,
+        metavar="FILE",
+        help="write the inputs of the proposed experiment as a CSV, within any --limit",
+    )
+
+
+def main(args: argparse.Namespace) -> None:
+    if args.experiment:
+        logs.require_writable("--experiment", args.experiment, args.logs)
+    log, recorded = logs.read_at_period(args)
+    diagnosis = diagnose(log, recorded=recorded, u_limits=logs.limits(args, log)[0])
+    if args.experiment:
+        _write_experiment(diagnosis, args.experiment)
+    if args.json:
+        as_read = {"rows": len(recorded), "period": recorded.period}
+        print(json.dumps({**diagnosis.as_dict(), "recorded": as_read}, indent=2))
+        return
+
+    print(telling.what_was_read(args, log, recorded))
+    print(telling.what_was_found(diagnosis))
+    if diagnosis.dynamics and diagnosis.verdict != "hopeless":
+        print(
+            f"`ddeepc fit` will use period {log.period:g}, t_ini {diagnosis.dynamics.t_ini} "
+            f"and horizon {diagnosis.dynamics.horizon}."
+        )
+    print(f"\nVerdict: {diagnosis.verdict}. {_MEANING[diagnosis.verdict]}")
+    if diagnosis.verdict != "good" or args.experiment:
+        print(telling.wrapped(diagnosis.experiment.describe(log.inputs), "Experiment: "))
+        print(
+            f"Its inputs are in {args.experiment}."
+            if args.experiment
+            else "Add --experiment FILE.csv to have its inputs written out."
+        )
+
+
+def _write_experiment(diagnosis: Diagnosis, path: Path) -> None:
+    experiment, names = diagnosis.experiment, diagnosis.log.inputs
+    inputs = experiment.sequence(names)
+    # A spreadsheet would run a name that begins like a formula.
+    header = [f"'{name}" if name.startswith(("=", "+", "-", "@")) else name for name in names]
+    with atomic_write(path) as scratch, scratch.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file)
+        writer.writerow(["time", *header])
+        for k, row in enumerate(inputs):
+            writer.writerow(f"{value:.12g}" for value in (k * experiment.period, *row))

@@ -1,0 +1,166 @@
+"""What `check` and `fit` share: the options that name logs, columns and limits."""
+
+import argparse
+import csv
+import math
+import os
+import tempfile
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from ddeepc.errors import DeePCError
+from ddeepc.signals.diagnosis import propose_period
+from ddeepc.signals.log import Array, Log
+from ddeepc.signals.reading import read_log, resample
+
+Limits = tuple[Array, Array]
+
+
+def add_log_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("logs", nargs="+", type=Path, metavar="LOG", help="CSV, text, xlsx or Parquet files")
+    columns = "by name or 0-based position"
+    add("--inputs", required=True, type=_columns, metavar="A,B", help=f"what you set, {columns}")
+    add("--outputs", required=True, type=_columns, metavar="C,D", help="what you control")
+    add("--time", metavar="T", help="the column of times")
+    add(
+        "--period",
+        type=positive,
+        metavar="P",
+        help="the controller's period (default: proposed from the log); "
+        "without --time, the time between two rows",
+    )
+    add(
+        "--limit",
+        action="append",
+        default=[],
+        metavar="A=LOW:HIGH",
+        help="limits of an input or output, once for each; A=0: and A=:100 are one-sided",
+    )
+    add = parser.add_argument_group("where a file is ambiguous").add_argument
+    add("--encoding", help="such as cp1252")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, . or ,")
+    add("--dayfirst", action=argparse.BooleanOptionalAction, help="03/04 is the 3rd of April")
+    add("--sheet", help="the sheet of a workbook")
+
+
+def positive(text: str) -> float:
+    try:
+        if 0 < float(text) < math.inf:
+            return float(text)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not a positive number")
+
+
+def read(args: argparse.Namespace, paths: Sequence[Path], period: float | None) -> Log:
+    return read_log(
+        list(paths),
+        args.inputs,
+        args.outputs,
+        args.time,
+        period,
+        encoding=args.encoding,
+        decimal=args.decimal,
+        dayfirst=args.dayfirst,
+        sheet=args.sheet,
+    )
+
+
+def read_at_period(args: argparse.Namespace) -> tuple[Log, Log]:
+    """Return the log at the given or proposed period, and as it was recorded."""
+    if args.time is None:
+        # Nothing tells how long a row is, so a controller for any other period would mislead.
+        log = read(args, args.logs, args.period)
+        return log, log
+    try:
+        recorded = read(args, args.logs, None)
+    except DeePCError:
+        if args.period is None:
+            raise
+        # Files sampled at different or uneven rates have no period of their own.
+        recorded = read(args, args.logs, args.period)
+    return resample(recorded, args.period or propose_period(recorded)), recorded
+
+
+def limits(args: argparse.Namespace, log: Log) -> tuple[Limits, Limits]:
+    """Return the input and the output limits of --limit, infinite where there is none."""
+    names = (*log.inputs, *log.outputs)
+    low, high = np.full(len(names), -np.inf), np.full(len(names), np.inf)
+    typed = [*args.inputs, *args.outputs]
+    for i, text in _assignments("--limit", args.limit, names, typed, "0:100"):
+        try:
+            first, last = (side.strip() for side in text.split(":"))
+            low[i], high[i] = float(first or "-inf"), float(last or "inf")
+        except ValueError:
+            low[i] = np.nan
+        if not low[i] < high[i]:
+            raise DeePCError(
+                f"--limit {names[i]}={text} is not a range. Write LOW:HIGH with the lower number "
+                f"first, as in {names[i]}=0:100, or leave one side empty."
+            )
+    m = len(log.inputs)
+    return (low[:m], high[:m]), (low[m:], high[m:])
+
+
+def per_column(
+    flag: str, given: list[str], names: Sequence[str], typed: Sequence[str], default: float
+) -> Array | None:
+    """Return one positive number a column from options like A=5; None if there are none."""
+    values = np.full(len(names), default)
+    for i, text in _assignments(flag, given, names, typed, "5"):
+        try:
+            values[i] = positive(text)
+        except argparse.ArgumentTypeError as error:
+            raise DeePCError(f"{flag} {names[i]}: {error}.") from None
+    return values if given else None
+
+
+def require_writable(flag: str, path: Path, protected: Iterable[Path]) -> None:
+    """Refuse, before any work is done, a path that cannot or must not be written."""
+    try:
+        for other in protected:
+            same = path.exists() and other.exists() and path.samefile(other)
+            if same or os.path.realpath(path) == os.path.realpath(other):
+                raise DeePCError(f"{flag} would overwrite {other}. Choose another path.")
+        if path.exists() and not path.is_file():
+            raise DeePCError(f"{flag} {path} is a folder or a device. Give the name of a file.")
+        folder = next(parent for parent in path.absolute().parents if parent.exists())
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise DeePCError(
+            f"Cannot write {path}: {error.strerror}. Give {flag} a path that can be written."
+        ) from error
+
+
+def _columns(text: str) -> list[str]:
+    """Split at commas; a name that holds one goes in double quotes."""
+    cells = next(csv.reader([" ".join(text.splitlines())], skipinitialspace=True))
+    names = [name.strip() for name in cells if name.strip()]
+    if not names:
+        raise argparse.ArgumentTypeError("name at least one column")
+    return names
+
+
+def _assignments(
+    flag: str, given: list[str], names: Sequence[str], typed: Sequence[str], example: str
+) -> Iterator[tuple[int, str]]:
+    """Yield the column and value of each NAME=VALUE, named as in the file or as it was typed."""
+    seen = set()
+    for item in given:
+        name, equals, value = item.rpartition("=")
+        if not equals:
+            raise DeePCError(f"{flag} {item} names no column. Write {flag} {names[0]}={example}.")
+        spellings = [*typed, *names]
+        found = [i for i, known in enumerate(spellings) if known == name.strip()] or [
+            i for i, known in enumerate(spellings) if known.casefold() == name.strip().casefold()
+        ]
+        if not found:
+            raise DeePCError(f"{flag} {item}: {name!r} is not one of {', '.join(names)}.")
+        column = found[0] % len(names)
+        if column in seen:
+            raise DeePCError(f"{flag} is given twice for {names[column]}. Give it once.")
+        seen.add(column)
+        yield column, value

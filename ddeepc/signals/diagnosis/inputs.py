@@ -1,0 +1,167 @@
+"""What the inputs' movement allows to be learned."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ddeepc.signals.diagnosis.findings import Finding
+from ddeepc.signals.excerpt import excerpt
+from ddeepc.signals.hankel import excitation_rank, windows
+from ddeepc.signals.log import Array, Log
+
+_FEWEST_MOVES = 6
+_FEEDBACK_LAGS = 6
+
+
+def still_columns(log: Log) -> Iterator[Finding]:
+    """Find the columns that never change within an experiment."""
+    for name in _still(log.u, log.inputs, log):
+        yield Finding(
+            "input_never_moves",
+            "hopeless",
+            f"{name} never moves, so its effect cannot be learned. "
+            "Leave it out, or run an experiment in which it moves.",
+        )
+    for name in _still(log.y, log.outputs, log):
+        yield Finding(
+            "output_never_moves",
+            "hopeless",
+            f"{name} never changes. Check its sensor and that it is the right column, "
+            "or move the inputs further.",
+        )
+
+
+def few_moves(log: Log) -> Iterator[Finding]:
+    """Find inputs that seldom depart from their last level by a tenth of their range."""
+    for name, column in zip(log.inputs, log.u.T, strict=True):
+        step, level, count = 0.1 * np.ptp(column), column[0], 0
+        for value in column[np.flatnonzero(np.diff(column)) + 1]:
+            if abs(value - level) > step:
+                level, count = value, count + 1
+                if count == _FEWEST_MOVES:
+                    break
+        if count < _FEWEST_MOVES:
+            yield Finding(
+                "few_moves",
+                "doubtful",
+                f"{name} moves only {count} time(s), too seldom to tell its effect from a "
+                "disturbance. Move it some twenty times.",
+            )
+
+
+def excitation(log: Log, order: int) -> Iterator[Finding]:
+    """Find inputs that move too smoothly or in step with each other."""
+    together = list(_together(log))
+    yield from together
+    if np.diff([*log.starts, len(log)]).max() <= order + 1:
+        return
+    changes = np.diff(windows(log, order + 1, 5000)[0], axis=1)
+    smooth = [name for i, name in enumerate(log.inputs) if _is_one_wave(changes[:, :, i])]
+    for name in smooth:
+        yield Finding(
+            "too_smooth",
+            "doubtful",
+            f"{name} moves like a ramp or one or two sine waves, which shows the plant at those "
+            "speeds only. Move it in steps of varied length.",
+        )
+    rank, needed = excitation_rank(log, order), order * len(log.inputs)
+    if rank < needed and not together and not smooth:
+        yield Finding(
+            "not_exciting",
+            "doubtful",
+            f"The inputs are not persistently exciting of order {order} (rank {rank} of {needed}): "
+            "they repeat a pattern or follow each other. Move each at random.",
+        )
+
+
+def feedback(log: Log) -> Iterator[Finding]:
+    """Find inputs whose moves the outputs foretell, as a controller's do."""
+    log = excerpt(log, 20_000, 5000)
+    n = _FEEDBACK_LAGS
+    if np.diff([*log.starts, len(log)]).max() <= n + 1:
+        return
+    u, y = windows(log, n + 1)
+    past, seen = u[:, :-1].reshape(len(u), -1), y.reshape(len(y), -1)
+    if len(u) < 4 * (past.shape[1] + seen.shape[1]):
+        return
+    both = np.hstack([past, seen])
+    for i, name in enumerate(log.inputs):
+        move = u[:, -1, i] - u[:, -2, i]
+        if np.count_nonzero(move) < 20:
+            continue
+        rows = np.ones(len(move), dtype=bool)
+        floor = 1e-8 * move.var()
+        left = _residual(both, move)
+        nothing_else = left.var() < 0.01 * move.var()
+        if np.mean(move != 0) > 0.5:
+            # Set-point changes kick a controller in ways that no output foretells.
+            rows = np.abs(left) <= np.quantile(np.abs(left), 0.9)
+            left = _residual(both[rows], move[rows])
+        blind = _residual(past[rows], move[rows])
+        foretold = 1 - (left.var() + floor) / (blind.var() + floor + 1e-300)
+        chance = 4 * seen.shape[1] / rows.sum()
+        if foretold < 0.2 + chance and not _switched(move, u[:, -2, i], y[:, -1]):
+            continue
+        if nothing_else and _residual(past, move).var() > 0.1 * move.var():
+            yield Finding(
+                "closed_loop",
+                "hopeless",
+                f"{name} does nothing but follow the outputs, so the log shows a controller and "
+                "not the plant. Put the loop in manual, or step its set-point. (Or is it an "
+                "output, given as an input?)",
+            )
+        else:
+            yield Finding(
+                "closed_loop",
+                "doubtful",
+                f"{name} reacts to the outputs, as if a controller or an operator was at work. "
+                "That can bias what is learned. A test with the loop in manual is safer.",
+            )
+
+
+def _still(values: Array, names: tuple[str, ...], log: Log) -> list[str]:
+    change = np.maximum.reduceat(values, log.starts) - np.minimum.reduceat(values, log.starts)
+    # Averaging a constant leaves rounding errors.
+    still = change.max(axis=0) <= 1e-10 * np.abs(values[0])
+    return [name for name, is_still in zip(names, still, strict=True) if is_still]
+
+
+def _together(log: Log) -> Iterator[Finding]:
+    if len(log.inputs) == 1:
+        return
+    own = np.array(
+        [_residual(np.delete(log.u, i, axis=1), x).var() / x.var() for i, x in enumerate(log.u.T)]
+    )
+    if own.min() < 0.1:
+        tied = own < max(0.2 if own.min() > 0.005 else 0.05, 2 * own.min())
+        names = ", ".join(name for name, is_tied in zip(log.inputs, tied, strict=True) if is_tied)
+        yield Finding(
+            "inputs_move_together",
+            "hopeless" if own.min() < 0.005 else "doubtful",
+            f"{names} move together ({1 - own.min():.0%} of one's movement follows from the "
+            "others), so their effects are hard or impossible to tell apart. "
+            "Move each on its own, or keep only one of them.",
+        )
+
+
+def _switched(move: Array, before: Array, y: Array) -> bool:
+    """Say whether an on-off input goes on at a threshold of an output, and not by the clock."""
+    off = before == before.min()
+    rises = move[off] > 0
+    count, waits = rises.sum(), np.diff(np.flatnonzero(rises))
+    if len(np.unique(before)) > 2 or not 10 <= count < len(rises) / 3 or np.ptp(waits) <= 2:
+        return False
+    ranked = rises[np.argsort(y[off], axis=0)]
+    return bool(max(ranked[:count].mean(axis=0).max(), ranked[-count:].mean(axis=0).max()) > 0.6)
+
+
+def _is_one_wave(changes: Array) -> bool:
+    strengths = np.linalg.svd(changes, compute_uv=False)
+    return len(strengths) > 4 and bool(strengths[4] < 0.01 * strengths[0])
+
+
+def _residual(columns: Array, target: Array) -> Array:
+    centred = columns - columns.mean(axis=0)
+    centred /= np.where(centred.any(axis=0), centred.std(axis=0) + 1e-300, 1.0)
+    target = target - target.mean()
+    return target - centred @ np.linalg.lstsq(centred, target, rcond=1e-9)[0]

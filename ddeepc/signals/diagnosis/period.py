@@ -1,0 +1,82 @@
+"""The period at which to control a plant."""
+
+import math
+
+import numpy as np
+from scipy.signal import correlate
+
+from ddeepc.signals.diagnosis.inputs import still_columns
+from ddeepc.signals.excerpt import excerpt
+from ddeepc.signals.log import Log
+from ddeepc.signals.reading import resample
+from ddeepc.signals.responses import Response, fit_responses, main_responses
+
+SAMPLES_TO_SETTLE = 45
+_FEWEST_ROWS = 250
+_CLOCK = (1, 2, 3, 5, 10, 15, 20, 30, 60, 120, 180, 300, 600, 900, 1200, 1800, 3600, 7200)
+
+
+def propose_period(log: Log, responses: list[Response] | None = None) -> float:
+    """Return a round period that gives some 30 to 60 samples a settling time.
+
+    It is never finer than the log's, and leaves enough rows, and enough of the inputs' movement,
+    to learn from. `responses` spares fitting them again.
+    """
+    if len(log) < 2 * _FEWEST_ROWS or any(still_columns(log)):
+        return log.period
+    paths = main_responses(fit_responses(log) if responses is None else responses)
+    coarse, ratio, found = log, 1, paths
+    # What is slow beside the sampling shows only in a coarser log.
+    while _too_slow(found) and len(coarse) >= 2000 and _hold(coarse) >= 8:
+        coarse = resample(coarse, 4 * coarse.period)
+        if any(still_columns(coarse)):
+            break
+        found = main_responses(fit_responses(coarse))
+        if found and (not paths or all(math.isfinite(path.settling) for path in found)):
+            paths, ratio = found, round(coarse.period / log.period)
+    if not paths:
+        return log.period
+
+    hold = _hold(coarse) * coarse.period / log.period
+    settling = ratio * max(path.settling for path in paths)
+    if math.isfinite(settling):
+        fastest = ratio * min(path.rise for path in paths)
+        wanted = min(settling / SAMPLES_TO_SETTLE, max(fastest / 2, settling / 120))
+    else:
+        wanted = hold / 20
+    wanted = max(wanted, ratio * max(path.dead_time for path in paths) / 30)
+    most = min(hold / 2, len(log) / _FEWEST_ROWS, len(log) / len(log.starts) / 40)
+    return round_multiple(log.period, wanted, most)
+
+
+def _too_slow(paths: list[Response]) -> bool:
+    return not paths or any(path.settling > 150 or path.dead_time > 60 for path in paths)
+
+
+def _hold(log: Log) -> float:
+    """Return the rows for which the busiest input keeps a level, from its autocorrelation."""
+    holds = []
+    for column in excerpt(log, 100_000, 100_000).u.T:
+        centred = column - column.mean()
+        alike = correlate(centred, centred, method="fft")[len(column) - 1 :]
+        holds.append(2 * int(np.argmax(alike <= 0.5 * alike[0])))
+    return min(holds)
+
+
+def round_multiple(period: float, wanted: float, most: float) -> float:
+    """Return about `wanted` and at most `most` times `period`: a round number if one is near."""
+    wanted = min(wanted, most)
+    if wanted < 1.6:
+        return period
+    decade = math.floor(math.log10(period * wanted))
+    round_numbers = [float(f"{digit}e{decade}") for digit in (0.5, 1, 2, 5, 10)]
+    if 1 <= period * wanted <= _CLOCK[-1]:
+        round_numbers = [float(value) for value in _CLOCK]
+    near = [
+        value
+        for value in round_numbers
+        if 0.65 * wanted <= value / period <= min(1.5 * wanted, most)
+        and abs(value / period / max(1, round(value / period)) - 1) < 0.02
+    ]
+    whole = float(f"{period * min(round(wanted), int(most)):.6g}")
+    return min(near, key=lambda value: abs(math.log(value / period / wanted)), default=whole)

@@ -1,0 +1,153 @@
+"""What the fitted responses and the held-out predictions say about the plant."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from ddeepc.signals.diagnosis.findings import Finding, rounded
+from ddeepc.signals.diagnosis.prediction import HeldOut
+from ddeepc.signals.dynamics import Dynamics
+from ddeepc.signals.log import Log
+from ddeepc.signals.responses import main_responses
+
+_SETTLINGS = 5  # a log should last this many settling times
+_ROWS_AN_INPUT = 75
+
+
+def links(log: Log, dynamics: Dynamics, prediction: HeldOut | None) -> Iterator[Finding]:
+    """Find outputs that the inputs do not explain, and inputs that do nothing."""
+    paths = dynamics.responses
+    for j, name in enumerate(log.outputs):
+        if all(path.output != j for path in paths):
+            yield Finding(
+                "output_unexplained",
+                "hopeless",
+                f"No input explains {name}. Check the columns, add the input that drives it, "
+                "leave it out, or move the inputs further and hold them for longer.",
+            )
+        elif prediction is not None and prediction.explained[j] < 0.5:
+            yield Finding(
+                "poor_prediction",
+                "hopeless" if prediction.explained[j] < 0.1 else "doubtful",
+                f"On held-out rows the inputs explain only {prediction.explained[j]:.0%} of "
+                f"{name}'s movement: too little data, too much noise or disturbance, or a plant "
+                "far from linear. Log for longer, with larger steps around one operating point.",
+            )
+    if prediction is None:
+        yield Finding(
+            "not_validated",
+            "doubtful",
+            "No part of the log can be spared to test a prediction on. Log for longer.",
+        )
+    if not paths:
+        return
+    for i, name in enumerate(log.inputs):
+        if all(path.input != i for path in paths):
+            yield Finding(
+                "input_without_effect",
+                "doubtful",
+                f"{name} has no visible effect on any output. Leave it out, or move it further.",
+            )
+    yield from _independence(log, dynamics)
+
+
+def timing(log: Log, dynamics: Dynamics, proposed_period: float) -> Iterator[Finding]:
+    """Find what makes the plant hard to control at the log's period."""
+    paths = main_responses(list(dynamics.responses))
+    if not paths:
+        return
+    if dynamics.dead_time > 2:
+        slowest = max(paths, key=lambda path: path.dead_time)
+        too_long = dynamics.dead_time + 2 > dynamics.horizon
+        yield Finding(
+            "dead_time",
+            "doubtful" if too_long else "note",
+            f"{log.outputs[slowest.output]} answers {log.inputs[slowest.input]} only after about "
+            f"{dynamics.dead_time} samples. "
+            + (
+                "That is beyond the longest horizon: choose a longer period."
+                if too_long
+                else "The proposed horizons cover that."
+            ),
+        )
+    if dynamics.inverse:
+        yield Finding(
+            "inverse_response",
+            "note",
+            f"An output first goes the wrong way, for about {dynamics.inverse} samples. "
+            "No controller can settle sooner than that.",
+        )
+    for j in sorted({path.output for path in paths if math.isinf(path.settling)}):
+        yield Finding(
+            "integrating",
+            "note",
+            f"{log.outputs[j]} does not settle within the log: it integrates, as a level does, "
+            "or it is slower than the log can show.",
+        )
+    settling = max(path.settling for path in paths)
+    if proposed_period > 2.9 * log.period or 200 < settling < math.inf:
+        remedy = (
+            f"A period of {proposed_period:g} suits it better."
+            if proposed_period > log.period
+            else "A longer log, with inputs held for longer, would allow a longer period."
+        )
+        yield Finding(
+            "period_too_short",
+            "doubtful" if 200 < settling < math.inf else "note",
+            f"The plant hardly moves within the controller's horizon at this period. {remedy}",
+        )
+    elif settling - dynamics.dead_time < 4:
+        yield Finding(
+            "period_too_long",
+            "note",
+            "The plant settles within a few samples. A shorter period would allow faster control.",
+        )
+
+
+def length(log: Log, dynamics: Dynamics, prediction: HeldOut | None) -> Iterator[Finding]:
+    """Find a log that is short for its plant."""
+    times = [path.settling for path in main_responses(list(dynamics.responses))]
+    settling = max(filter(math.isfinite, times), default=1.0)
+    rows, wanted = len(log), _ROWS_AN_INPUT * (1 + len(log.inputs))
+    if rows >= max(wanted, _SETTLINGS * settling):
+        return
+    if rows >= 2 * settling and prediction is not None and prediction.explained.min() >= 0.95:
+        yield Finding(
+            "too_short",
+            "note",
+            "The log is short but clean enough to predict well. A longer one would pin down "
+            "the slow part of the response.",
+        )
+    elif rows < _SETTLINGS * settling:
+        yield Finding(
+            "too_short",
+            "doubtful",
+            f"The log lasts only {rounded(rows / settling, 2):g} settling times, so the gains "
+            f"are uncertain. Log for at least {_SETTLINGS}, and better 20.",
+        )
+    else:
+        yield Finding(
+            "too_short",
+            "doubtful",
+            f"{rows} rows are few for {len(log.inputs)} input(s). Log at least {wanted}.",
+        )
+
+
+def _independence(log: Log, dynamics: Dynamics) -> Iterator[Finding]:
+    m, p = len(log.inputs), len(log.outputs)
+    gains = np.zeros((p, m))
+    for path in dynamics.responses:
+        gains[path.output, path.input] = path.size
+    if p > m:
+        reason = f"There are more outputs ({p}) than inputs ({m})"
+    elif gains.any(axis=1).all() and np.linalg.cond(gains) > 20:
+        reason = "The inputs move the outputs in nearly the same proportions"
+    else:
+        return
+    yield Finding(
+        "outputs_tied",
+        "note",
+        f"{reason}, so not every set of set-points can be reached. "
+        "The controller then seeks a compromise, which the outputs' weights decide.",
+    )
