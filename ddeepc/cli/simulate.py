@@ -1,0 +1,48 @@
+"""`ddeepc simulate`: a simulated plant as an OPC UA server on loopback."""
+
+import argparse
+import asyncio
+
+from ddeepc.cli.run import add_security
+from ddeepc.deploy.opcua import require_asyncua
+from ddeepc.deploy.opcua.bench import BENCHES
+from ddeepc.deploy.opcua.timing import stop_on_signals
+from ddeepc.errors import DeePCError
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("plant", nargs="?", default="heater", choices=BENCHES, help="default: heater")
+    add("--port", type=int, default=4840, help="on 127.0.0.1 (default: 4840; 0: any free one)")
+    add(
+        "--speed",
+        type=float,
+        default=1.0,
+        metavar="FACTOR",
+        help="run this many times faster than real time; `ddeepc run` follows by itself",
+    )
+    add_security(parser, "client")
+
+
+def main(args: argparse.Namespace) -> None:
+    require_asyncua()
+    from ddeepc.deploy.opcua.security import read_certificates, read_login
+    from ddeepc.deploy.opcua.simulator import Simulator
+
+    if not 0 <= args.port < 2**16:
+        raise DeePCError(f"--port is {args.port}. Give one from 0 to 65535.")
+    certificates = read_certificates(
+        args.certificate, args.key, args.client_certificate, "--client-certificate"
+    )
+    simulator = Simulator(BENCHES[args.plant], args.speed, read_login(args.user), certificates)
+
+    async def serve() -> None:
+        with stop_on_signals() as stop:
+            async with simulator.listening(args.port) as url:
+                print(f"Serving {args.plant} at {args.speed:g} times real time on {url}")
+                for node in simulator.nodes.values():
+                    print(f"  {node.nodeid.to_string()} = {await node.read_value():g}")
+                print(f"Try: ddeepc run {args.plant}.ddeepc --opcua {url}", flush=True)
+                await simulator.run(stop)
+
+    asyncio.run(serve())

@@ -1,0 +1,130 @@
+"""Which node of the server carries which signal of the controller."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import yaml
+
+from ddeepc.errors import DeePCError
+
+ENABLE, HEARTBEAT = "loop.enable", "loop.heartbeat"
+
+
+def setpoint_of(name: str) -> str:
+    return f"{name}.setpoint"
+
+
+def readback_of(name: str) -> str:
+    return f"{name}.readback"
+
+
+@dataclass(frozen=True)
+class NodeMap:
+    """Node ids and fixed set-points, each under its signal's name."""
+
+    inputs: tuple[str, ...]
+    outputs: tuple[str, ...]
+    nodes: dict[str, str]
+    fixed: dict[str, float]
+
+    @property
+    def readbacks(self) -> list[str]:
+        """The signal that tells what each actuator did: its own, unless another is mapped."""
+        return [readback_of(u) if readback_of(u) in self.nodes else u for u in self.inputs]
+
+    @property
+    def setpoints(self) -> list[str]:
+        """The outputs' set-points, then the inputs' if the method has them."""
+        signals = map(setpoint_of, self.outputs + self.inputs)
+        return [signal for signal in signals if signal in self.nodes or signal in self.fixed]
+
+
+def map_nodes(
+    inputs: Sequence[str],
+    outputs: Sequence[str],
+    needs_u_ref: bool,
+    *,
+    file: Path | None = None,
+    nodes: Sequence[str] = (),
+    setpoints: Sequence[str] = (),
+) -> NodeMap:
+    """Lay the file, then `NAME=NODE` and `NAME=VALUE` flags, over the default `ns=2;s=NAME`."""
+    names = [*outputs, *inputs]
+    references = [setpoint_of(name) for name in names]
+    known = [*names, *references, *map(readback_of, inputs), ENABLE, HEARTBEAT]
+    if len(set(known)) < len(known):
+        raise DeePCError(
+            f"The controller's columns {', '.join(names)} give two signals one name. "
+            "Rename the columns of the log and fit it again."
+        )
+    flags = [_split(text, known, "--node", "NODE") for text in nodes]
+    for text in setpoints:
+        name, value = _split(text, names, "--setpoint", "VALUE")
+        if _number(value) is None:
+            raise DeePCError(f"--setpoint {text} is not a number. Write it as {name}=45.5.")
+        flags.append((setpoint_of(name), value))
+    given = _once(_read(file, known) if file else [], str(file)) | _once(flags, "The command line")
+
+    needed = names + references[: None if needs_u_ref else len(outputs)]
+    targets = {signal: f"ns=2;s={signal}" for signal in needed}
+    # One file then serves every method, whether or not it uses the inputs' set-points.
+    targets |= {s: text for s, text in given.items() if s in needed or s not in references}
+    fixed = {}
+    for signal, text in targets.items():
+        if (number := _number(text)) is None:
+            continue
+        if signal not in references or not math.isfinite(number):
+            raise DeePCError(
+                f"{signal} is given as {text}. Give it a node id such as ns=2;s=Tank.Level or "
+                "ns=3;i=1001; only a set-point may be a finite number."
+            )
+        fixed[signal] = number
+    remote = {signal: text for signal, text in targets.items() if signal not in fixed}
+    return NodeMap(tuple(inputs), tuple(outputs), remote, fixed)
+
+
+def _number(text: str) -> float | None:
+    try:
+        return float(text)
+    except ValueError:
+        return None
+
+
+def _split(text: str, names: Sequence[str], flag: str, what: str) -> tuple[str, str]:
+    # Node ids hold "=", and so may a column's name: only the known names tell where to cut.
+    for name in sorted(names, key=len, reverse=True):
+        if text.startswith(f"{name}="):
+            return name, text[len(name) + 1 :].strip()
+    raise DeePCError(f"{flag} {text} is not NAME={what}, with NAME one of: {', '.join(names)}.")
+
+
+def _once(pairs: list[tuple[str, str]], where: str) -> dict[str, str]:
+    signals = [signal for signal, _ in pairs]
+    for signal in signals:
+        if signals.count(signal) > 1:
+            raise DeePCError(f"{where} gives {signal} twice. Keep one.")
+    return dict(pairs)
+
+
+def _read(file: Path, known: Sequence[str]) -> list[tuple[str, str]]:
+    shape = "Write one signal a line, as in `T1: ns=2;s=Tank.Temperature`."
+    try:
+        # Composed, not loaded: names stay text, and a repeated one is still there to be seen.
+        document = yaml.compose(file.read_bytes(), yaml.SafeLoader)
+    except OSError as error:
+        raise DeePCError(f"Cannot read {file}: {error.strerror}. Check --nodes.") from None
+    except yaml.YAMLError as error:
+        raise DeePCError(f"{file} is not YAML ({' '.join(str(error).split())}). {shape}") from None
+    if not isinstance(document, yaml.MappingNode):
+        raise DeePCError(f"{file} maps no signal. {shape}")
+    for key, value in document.value:
+        where = f"{file}, line {key.start_mark.line + 1}"
+        if not isinstance(value, yaml.ScalarNode) or not value.value:
+            raise DeePCError(f"{where} gives no single node. {shape}")
+        if key.value not in known:
+            raise DeePCError(f"{where}: there is no signal {key.value}. Use {', '.join(known)}.")
+    return [(key.value, value.value) for key, value in document.value]

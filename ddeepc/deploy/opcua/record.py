@@ -1,0 +1,101 @@
+"""The loop's record: a CSV file that `ddeepc fit` reads."""
+
+import csv
+import math
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from itertools import count
+from pathlib import Path
+
+from ddeepc.deploy.opcua.mapping import NodeMap
+from ddeepc.errors import DeePCError
+
+
+@dataclass(frozen=True)
+class Sample:
+    """What was read and decided at one tick."""
+
+    tick: int
+    at: datetime
+    values: dict[str, float]
+    command: dict[str, float]
+    """By input; empty when the loop held."""
+    status: str
+
+
+def record_path(chosen: Path | None, stem: str) -> Path:
+    """Return the chosen path if it is free, or else make up a free one in the current folder."""
+    if chosen is None:
+        start = f"{stem}-{datetime.now(UTC):%Y%m%d-%H%M%S}"
+        paths = (Path(f"{start}{f'-{n}' if n > 1 else ''}.csv") for n in count(1))
+        return next(path for path in paths if not path.exists())
+    with suppress(OSError):  # opening it will say what is wrong
+        if chosen.exists():
+            raise DeePCError(
+                f"{chosen} exists, and a record is never overwritten. Name a new file."
+            )
+    return chosen
+
+
+class Record:
+    """One row a sample, flushed as soon as it is whole.
+
+    That is one period later: a row's inputs are what the actuators did after its measurement,
+    which only the next read-back tells. What is not known stays empty.
+    """
+
+    def __init__(
+        self, path: Path, mapping: NodeMap, period: float, say: Callable[[str], None]
+    ) -> None:
+        self.path, self.rows, self.failed = path, 0, False
+        self._mapping, self._period, self._say = mapping, period, say
+        self._waiting: Sample | None = None
+        names = [*mapping.inputs, *mapping.outputs]
+        commands = [f"{name}.command" for name in mapping.inputs]
+        first, *last = (
+            f"loop.{name}" if name in names else name for name in ("time", "utc", "status")
+        )
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            self._file = path.open("x", newline="", encoding="utf-8")
+            self._write([first, *names, *mapping.setpoints, *commands, *last])
+        except OSError as error:
+            raise DeePCError(
+                f"Cannot create {path}: {error.strerror}. Name another file with --record."
+            ) from None
+
+    def add(self, sample: Sample) -> None:
+        """Finish the last row with this sample's read-back, and keep this one waiting."""
+        adjacent = self._waiting is not None and sample.tick == self._waiting.tick + 1
+        self.finish_row(sample.values if adjacent else {})
+        self._waiting = sample
+
+    def finish_row(self, readback: dict[str, float]) -> None:
+        sample, self._waiting = self._waiting, None
+        if sample is None or self.failed:
+            return
+        mapping = self._mapping
+        numbers = [
+            *(readback.get(signal, math.nan) for signal in mapping.readbacks),
+            *(sample.values[signal] for signal in (*mapping.outputs, *mapping.setpoints)),
+            *(sample.command.get(name, math.nan) for name in mapping.inputs),
+        ]
+        cells = ["" if math.isnan(number) else repr(number) for number in numbers]
+        utc = sample.at.isoformat(timespec="milliseconds")
+        try:
+            self._write([f"{sample.tick * self._period:.15g}", *cells, utc, sample.status])
+            self.rows += 1
+        except OSError as error:  # a full disk is no reason to let go of the plant
+            self.failed = True
+            self._say(f"Cannot write {self.path}: {error.strerror}. Going on without a record.")
+
+    def close(self) -> None:
+        self.finish_row({})
+        with suppress(OSError):  # every row was flushed, or its failure reported
+            self._file.close()
+
+    def _write(self, cells: Sequence[str]) -> None:
+        csv.writer(self._file, lineterminator="\n").writerow(cells)
+        self._file.flush()

@@ -1,0 +1,77 @@
+"""Judging what is read, and shaping what is written."""
+
+import math
+from datetime import datetime
+from typing import Any
+
+import numpy as np
+from asyncua import ua
+
+NUMBERS: dict[ua.VariantType, Any] = {
+    ua.VariantType.SByte: np.int8,
+    ua.VariantType.Byte: np.uint8,
+    ua.VariantType.Int16: np.int16,
+    ua.VariantType.UInt16: np.uint16,
+    ua.VariantType.Int32: np.int32,
+    ua.VariantType.UInt32: np.uint32,
+    ua.VariantType.Int64: np.int64,
+    ua.VariantType.UInt64: np.uint64,
+    ua.VariantType.Float: np.float32,
+    ua.VariantType.Double: np.float64,
+}
+
+
+def content(data: ua.DataValue) -> Any:
+    return None if data.Value is None else data.Value.Value
+
+
+def complaint(code: ua.StatusCode | None) -> str | None:
+    """Return the name of a Bad or Uncertain status. A server may leave a Good one out."""
+    return code.name if code is not None and code.value >> 30 else None
+
+
+def number(data: ua.DataValue) -> tuple[float, str | None]:
+    """Return a usable value and None, or NaN and what is wrong with it."""
+    value = content(data)
+    if quality := complaint(data.StatusCode):
+        return math.nan, f"has quality {quality}"
+    if not isinstance(value, int | float):
+        return math.nan, "is not a number"
+    return (float(value), None) if math.isfinite(value) else (math.nan, f"is {value}")
+
+
+def representable(value: float, low: float, high: float, kind: ua.VariantType) -> float | None:
+    """Return the number of type `kind` in [low, high] nearest to `value`; None if there is none."""
+    dtype = NUMBERS[kind]
+    if np.issubdtype(dtype, np.integer):
+        ends = np.iinfo(dtype)
+        low, high = math.ceil(max(low, ends.min)), math.floor(min(high, ends.max))
+        return min(max(round(value), low), high) if low <= high else None
+    largest = float(np.finfo(dtype).max)
+    near = dtype(min(max(min(max(value, low), high), -largest), largest))
+    if not low <= float(near) <= high and abs(float(near)) < largest:
+        near = np.nextafter(near, dtype(largest if float(near) < low else -largest))
+    return float(near) if low <= float(near) <= high else None
+
+
+class Freshness:
+    """How long ago a measurement last showed life, by a new value or a new timestamp.
+
+    The age runs on our clock, since a PLC's is often wrong. Only at first sight is the timestamp
+    compared with the server's time; a skew then costs no more than the wait for the next update.
+    """
+
+    def __init__(self) -> None:
+        self._seen: tuple[object, datetime | None] | None = None
+        self._since = 0.0
+
+    def age(self, data: ua.DataValue, now: float, server_time: object) -> float:
+        # Many servers stamp every read with their own time, so the source's stamp comes first.
+        stamp = data.SourceTimestamp or data.ServerTimestamp
+        seen = content(data), stamp
+        if self._seen is None and stamp and isinstance(server_time, datetime):
+            self._since = now - max((server_time - stamp).total_seconds(), 0.0)
+        elif seen != self._seen:
+            self._since = now
+        self._seen = seen
+        return now - self._since

@@ -1,0 +1,182 @@
+"""The live loop's parts that need no server."""
+
+import asyncio
+import math
+import struct
+from datetime import UTC, datetime, timedelta
+
+import numpy as np
+import pytest
+from asyncua import ua
+from hypothesis import given
+from hypothesis import strategies as st
+
+from ddeepc import DeePCError
+from ddeepc.deploy.opcua import timing
+from ddeepc.deploy.opcua.mapping import map_nodes
+from ddeepc.deploy.opcua.record import Record, Sample, record_path
+from ddeepc.deploy.opcua.session import checked_url
+from ddeepc.deploy.opcua.values import NUMBERS, Freshness, representable
+
+NOON = datetime(2025, 1, 1, 12, tzinfo=UTC)
+
+
+def test_flags_beat_the_file_and_the_file_beats_the_defaults(tmp_path):
+    file = tmp_path / "nodes.yaml"
+    text = 'T: ns=3;s="DB 1".Température # a comment\nno: ns=3;i=7\nT.setpoint: 40\n'
+    file.write_text(text + "Q=a.setpoint: 1\n", encoding="utf-16")
+    mapping = map_nodes(
+        ["Q=a"], ["T", "no"], False, file=file, nodes=["Q=a.readback=ns=4;i=1"], setpoints=["T=45"]
+    )
+    assert mapping.nodes == {
+        "T": 'ns=3;s="DB 1".Température',
+        "no": "ns=3;i=7",
+        "Q=a": "ns=2;s=Q=a",
+        "no.setpoint": "ns=2;s=no.setpoint",
+        "Q=a.readback": "ns=4;i=1",
+    }
+    assert mapping.fixed == {"T.setpoint": 45}
+    assert mapping.readbacks == ["Q=a.readback"]
+
+
+def test_only_methods_that_need_u_ref_get_its_nodes():
+    assert map_nodes(["Q"], ["T"], True).setpoints == ["T.setpoint", "Q.setpoint"]
+    assert map_nodes(["Q"], ["T"], False, setpoints=["Q=3"]).setpoints == ["T.setpoint"]
+
+
+@pytest.mark.parametrize(
+    ("text", "flags", "message"),
+    [
+        ("T9: ns=2;i=1", {}, "line 1: there is no signal T9. Use T, Q"),
+        ("T: ns=2;i=1\nT: ns=2;i=2", {}, "gives T twice"),
+        ("T: ns=2;i=1\nQ:", {}, "line 2 gives no single node"),
+        ("T: [", {}, "not YAML"),
+        ("", {}, "maps no signal"),
+        ("T: 45", {}, "only a set-point may be"),
+        (None, {"nodes": ["ns=2;i=1"]}, "not NAME=NODE"),
+        (None, {"setpoints": ["T=4,5"]}, "not a number"),
+        (None, {"setpoints": ["T=nan"]}, "finite"),
+        (None, {"setpoints": ["T=1"], "nodes": ["T.setpoint=i=1"]}, "T.setpoint twice"),
+    ],
+)
+def test_a_bad_mapping_is_named(tmp_path, text, flags, message):
+    file = None if text is None else tmp_path / "nodes.yaml"
+    if file:
+        file.write_text(text)
+    with pytest.raises(DeePCError, match=message):
+        map_nodes(["Q"], ["T"], False, file=file, **flags)
+
+
+def test_urls_get_the_standard_port_and_never_carry_a_password():
+    assert checked_url("opc.tcp://plc/path") == "opc.tcp://plc:4840/path"
+    assert checked_url("opc.tcp://[::1]:12") == "opc.tcp://[::1]:12"
+    for url in "plc:4840", "http://plc", "opc.tcp://", "opc.tcp://plc:x", "opc.tcp://a:hush@plc":
+        with pytest.raises(DeePCError) as caught:
+            checked_url(url)
+        assert "hush" not in str(caught.value)
+
+
+@pytest.mark.parametrize("kind", NUMBERS, ids=lambda kind: kind.name)
+@given(st.floats(-1e40, 1e40), st.floats(-200, 99), st.floats(101, 1e20) | st.just(math.inf))
+def test_a_value_stays_within_its_limits_on_the_wire(kind, value, low, high):
+    fitted = representable(value, low, high, kind)
+    codec = getattr(ua.ua_binary.Primitives, kind.name)
+    assert codec.unpack(ua.utils.Buffer(codec.pack(fitted))) == fitted
+    assert low <= fitted <= high
+    if max(low, 0) <= value <= min(high, 127):
+        assert abs(fitted - value) <= (0.5 if low + 1 <= value <= high - 1 else 1)
+
+
+def test_rounding_goes_inwards_at_a_limit():
+    assert struct.unpack("f", struct.pack("f", 0.1))[0] > 0.1
+    assert 0.1 - 1e-8 < representable(0.1, 0, 0.1, ua.VariantType.Float) <= 0.1
+    assert representable(99.7, 0, 99.7, ua.VariantType.Int16) == 99
+    assert representable(0.5, 0.2, 0.8, ua.VariantType.Int16) is None
+    assert representable(0.1, 0.1, 0.1, ua.VariantType.Float) is None
+
+
+def stamped(value, source, server=None):
+    return ua.DataValue(ua.Variant(value), SourceTimestamp=source, ServerTimestamp=server)
+
+
+def test_age_is_judged_by_signs_of_life_whatever_the_devices_clock_says():
+    slow, second = NOON - timedelta(hours=1), timedelta(seconds=1)
+    freshness = Freshness()
+    assert freshness.age(stamped(1.0, slow), 0, NOON) == 3600
+    assert freshness.age(stamped(1.0, slow + second), 1, NOON) == 0
+    assert freshness.age(stamped(2.0, slow + second), 2, NOON) == 0
+    # The server still answers, with a new stamp of its own, but the source has stopped.
+    assert freshness.age(stamped(2.0, slow + second, NOON), 50, NOON) == 48
+    assert Freshness().age(stamped(1.0, NOON + second), 0, NOON) == 0
+
+
+def test_the_clock_skips_what_it_missed_and_keeps_its_grid(monkeypatch):
+    now = [100.0]
+    oversleep = iter([0.2, 0.2, 0, 3.7, 0, 0])
+
+    async def pause(seconds, stop):
+        now[0] += max(seconds, 0) + next(oversleep)
+
+    async def ticks():
+        clock, seen = timing.Clock(1.0), []
+        for work in 0.1, 2.6, 0.1, 0.1, 0.1:
+            seen.append((await clock.tick(asyncio.Event()), now[0] - 100))
+            now[0] += work
+        return seen
+
+    monkeypatch.setattr(timing, "pause", pause)
+    monkeypatch.setattr(timing, "time", type("T", (), {"monotonic": lambda: now[0]}))
+    assert np.allclose(asyncio.run(ticks()), [(0, 0.2), (1, 1.2), (4, 4), (9, 9), (10, 10)])
+
+
+def test_a_stop_ends_a_long_wait():
+    async def wait():
+        stop, clock = asyncio.Event(), timing.Clock(3600.0)
+        await clock.tick(stop)
+        asyncio.get_running_loop().call_later(0.01, stop.set)
+        return await clock.tick(stop), await timing.unless_stopped(asyncio.sleep(3600, 1), stop)
+
+    assert asyncio.run(wait()) == (None, None)
+
+
+def sample(tick, q, t):
+    return Sample(tick, NOON, {"Q": q, "time": t, "time.setpoint": 5.0}, {"Q": q + 9}, "ok, fine")
+
+
+def test_a_row_holds_the_next_readback_and_is_on_disk_at_once(tmp_path):
+    path = tmp_path / "new" / "record.csv"
+    record = Record(path, map_nodes(["Q"], ["time"], False), 0.1, print)
+    for tick, q, t in (0, 1.0, 20.0), (1, 2.0, math.nan), (3, 3.0, 22.0):
+        record.add(sample(tick, q, t))
+    utc = "2025-01-01T12:00:00.000+00:00"
+    assert path.read_text().splitlines() == [
+        "loop.time,Q,time,time.setpoint,Q.command,utc,status",
+        f'0,2.0,20.0,5.0,10.0,{utc},"ok, fine"',
+        f'0.1,,,5.0,11.0,{utc},"ok, fine"',
+    ]
+    record.close()
+    assert path.read_text().splitlines()[3].startswith("0.3,,22.0")
+
+
+def test_a_record_is_never_overwritten(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    first = record_path(None, "heater")
+    first.write_text("precious")
+    assert record_path(None, "heater") != first
+    with pytest.raises(DeePCError, match="never overwritten"):
+        record_path(first, "heater")
+    with pytest.raises(DeePCError, match="Cannot create"):
+        Record(first, map_nodes(["Q"], ["T"], False), 1.0, print)
+    assert first.read_text() == "precious"
+
+
+def test_a_failing_record_is_reported_once_and_stops_nothing(tmp_path):
+    path, said = tmp_path / "record.csv", []
+    record = Record(path, map_nodes(["Q"], ["time"], False), 1.0, said.append)
+    record._file.close()
+    record._file = path.open()  # writing to it raises OSError, as a full disk does
+    for tick in range(4):
+        record.add(sample(tick, 1.0, 2.0))
+    record.close()
+    assert record.failed
+    assert len(said) == 1
