@@ -43,6 +43,11 @@ class RolloutSettings(Settings):
     batch_size: PositiveInt = 96
     learning_rate: PositiveFloat = 5e-3
 
+    @property
+    def move_weight(self) -> float:
+        """Weight of a squared input change, beside 1 for a squared error."""
+        return 3e-4 * self.calm**2
+
 
 SETTINGS: dict[str, type[Settings]] = {
     "deepc": DeePCSettings,

@@ -1,0 +1,24 @@
+from typing import Any
+
+from numpy.typing import ArrayLike, NDArray
+
+from ddeepc.signals.log import Array
+
+class Kernel:
+    def step(
+        self,
+        y: ArrayLike | None,
+        y_ref: ArrayLike,
+        u_ref: ArrayLike | None = None,
+        applied: ArrayLike | None = None,
+    ) -> Array: ...
+    def _bind(
+        self,
+        sizes: dict[str, int],
+        tables: dict[str, NDArray[Any]],
+        layers: list[tuple[NDArray[Any], NDArray[Any]]],
+        state: dict[str, NDArray[Any]],
+        native: bool,
+        /,
+    ) -> None: ...
+    def _reset(self, u: Array, y: Array, /) -> bool: ...

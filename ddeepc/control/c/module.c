@@ -1,0 +1,266 @@
+/* The kernel as a Python type, so that `Controller.step` runs no Python code. */
+
+#define PY_SSIZE_T_CLEAN
+#define NPY_NO_DEPRECATED_API NPY_2_0_API_VERSION
+#include <Python.h>
+#include <numpy/arrayobject.h>
+#include <string.h>
+
+#ifdef _MSC_VER
+#define restrict __restrict
+#endif
+
+typedef double real;
+#include "model.h"
+#include "network.c"
+#include "projection.c"
+#include "step.c"
+
+/* One build runs on every x86-64 and uses the widest vectors that it finds. */
+#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && __GNUC__ >= 12
+__attribute__((flatten, target_clones("arch=x86-64-v4", "arch=x86-64-v3", "default")))
+#endif
+static int step_natively(const dd_model *c, const dd_state *s, const real *const *in, real *u)
+{
+    return dd_step(c, s, in[0], in[1], in[2], in[3], u);
+}
+
+typedef struct {
+    PyObject_HEAD
+    dd_model model;
+    dd_state state;
+    PyObject *arrays; /* keeps alive what the two above point into; NULL until bound */
+    int native;       /* false: the subclass's `_solve` replaces the projection */
+} Kernel;
+
+enum { ARGUMENTS = 4 };
+static const char *const argument_text[ARGUMENTS] = {"y", "y_ref", "u_ref", "applied"};
+static PyObject *argument_names[ARGUMENTS];
+
+static int is_plain(PyObject *object, int type)
+{
+    PyArrayObject *array = (PyArrayObject *)object;
+    return PyArray_CheckExact(object) && PyArray_TYPE(array) == type && PyArray_ISCARRAY_RO(array);
+}
+
+static void *hold(PyObject *arrays, PyObject *array, int type)
+{
+    if (!array) return NULL;
+    if (!is_plain(array, type)) {
+        PyErr_SetString(PyExc_TypeError, "the kernel needs contiguous arrays of its own types");
+        return NULL;
+    }
+    return PyList_Append(arrays, array) < 0 ? NULL : PyArray_DATA((PyArrayObject *)array);
+}
+
+static PyObject *entry(PyObject *table, const char *name)
+{
+    PyObject *found = PyDict_GetItemString(table, name);
+    return found ? found : PyErr_Format(PyExc_KeyError, "the kernel needs %s", name);
+}
+
+#define SIZE(name)                                                                     \
+    if (!(found = entry(sizes, #name))) goto failed;                                   \
+    c.name = (int)PyLong_AsLong(found)
+#define TABLE(name, type) if (!(c.name = hold(arrays, entry(tables, #name), type))) goto failed
+#define STATE(name, type) if (!(s.name = hold(arrays, entry(state, #name), type))) goto failed
+
+/* _bind(sizes, tables, layers, state, native); program.py makes the shapes agree. */
+static PyObject *kernel_bind(Kernel *self, PyObject *args)
+{
+    PyObject *sizes, *tables, *layers, *state, *found, *arrays;
+    dd_model c = {0};
+    dd_state s;
+    int native;
+    if (!PyArg_ParseTuple(args, "O!O!O!O!p", &PyDict_Type, &sizes, &PyDict_Type, &tables,
+                          &PyList_Type, &layers, &PyDict_Type, &state, &native))
+        return NULL;
+    if (!(arrays = PyList_New(0))) return NULL;
+    SIZE(kind); SIZE(constrained); SIZE(needs_u_ref); SIZE(m); SIZE(p); SIZE(t_ini);
+    SIZE(horizon); SIZE(features); SIZE(increments); SIZE(rows); SIZE(max_active);
+    SIZE(max_iterations); SIZE(layers);
+    TABLE(plus, NPY_INT); TABLE(minus, NPY_INT); TABLE(feature_low, NPY_DOUBLE);
+    TABLE(feature_high, NPY_DOUBLE); TABLE(linear, NPY_DOUBLE); TABLE(gram, NPY_DOUBLE);
+    TABLE(lower, NPY_DOUBLE); TABLE(upper, NPY_DOUBLE); TABLE(price, NPY_DOUBLE);
+    TABLE(low, NPY_DOUBLE); TABLE(span, NPY_DOUBLE); TABLE(u_low, NPY_DOUBLE);
+    TABLE(u_high, NPY_DOUBLE); TABLE(rate, NPY_DOUBLE); TABLE(near_low, NPY_DOUBLE);
+    TABLE(near_high, NPY_DOUBLE);
+    STATE(window, NPY_DOUBLE); STATE(last, NPY_DOUBLE); STATE(x, NPY_DOUBLE);
+    STATE(proposal, NPY_DOUBLE); STATE(plan, NPY_DOUBLE); STATE(multiplier, NPY_DOUBLE);
+    STATE(factor, NPY_DOUBLE); STATE(pivot, NPY_DOUBLE); STATE(direction, NPY_DOUBLE);
+    STATE(a, NPY_FLOAT); STATE(b, NPY_FLOAT); STATE(c, NPY_FLOAT); STATE(values, NPY_FLOAT);
+    STATE(index, NPY_INT); STATE(active, NPY_INT); STATE(side, NPY_INT); STATE(counters, NPY_INT);
+    if (c.layers > DD_MAX_LAYERS || c.layers != PyList_GET_SIZE(layers)) {
+        PyErr_SetString(PyExc_ValueError, "the kernel cannot hold these layers");
+        goto failed;
+    }
+    for (int i = 0; i < c.layers; i++) {
+        PyObject *weight, *bias;
+        dd_layer *layer = &c.layer[i];
+        if (!PyArg_ParseTuple(PyList_GET_ITEM(layers, i), "OO", &weight, &bias) ||
+            !(layer->weight = hold(arrays, weight, NPY_FLOAT)) ||
+            !(layer->bias = hold(arrays, bias, NPY_FLOAT)))
+            goto failed;
+        layer->inputs = (int)PyArray_DIM((PyArrayObject *)weight, 0);
+        layer->outputs = (int)PyArray_SIZE((PyArrayObject *)bias);
+    }
+    self->model = c;
+    self->state = s;
+    self->native = native;
+    Py_XSETREF(self->arrays, arrays);
+    Py_RETURN_NONE;
+failed:
+    Py_DECREF(arrays);
+    return NULL;
+}
+
+static int unbound(const Kernel *self)
+{
+    if (!self->arrays) PyErr_SetString(PyExc_RuntimeError, "the kernel is not bound");
+    return !self->arrays;
+}
+
+static PyObject *kernel_reset(Kernel *self, PyObject *args)
+{
+    PyArrayObject *u, *y;
+    if (unbound(self) || !PyArg_ParseTuple(args, "OO", &u, &y)) return NULL;
+    if (!is_plain((PyObject *)u, NPY_DOUBLE) || !is_plain((PyObject *)y, NPY_DOUBLE) ||
+        PyArray_SIZE(u) * self->model.p != PyArray_SIZE(y) * self->model.m)
+        return PyErr_Format(PyExc_TypeError, "_reset needs two float64 tables of equal length");
+    return PyBool_FromLong(dd_reset(&self->model, &self->state, PyArray_DATA(u), PyArray_DATA(y),
+                                    (int)(PyArray_SIZE(u) / self->model.m)));
+}
+
+static int sort_arguments(PyObject *const *args, Py_ssize_t count, PyObject *keywords,
+                          PyObject **given)
+{
+    if (count > ARGUMENTS) {
+        PyErr_SetString(PyExc_TypeError, "step() takes y, y_ref, u_ref and applied, no more");
+        return 0;
+    }
+    for (Py_ssize_t i = 0; i < count; i++) given[i] = args[i];
+    for (Py_ssize_t k = 0; keywords && k < PyTuple_GET_SIZE(keywords); k++) {
+        PyObject *name = PyTuple_GET_ITEM(keywords, k);
+        int i = 0;
+        while (i < ARGUMENTS && name != argument_names[i]) i++;
+        if (i == ARGUMENTS)
+            for (i = 0; i < ARGUMENTS && PyUnicode_Compare(name, argument_names[i]);) i++;
+        if (i == ARGUMENTS || given[i]) {
+            PyErr_Format(PyExc_TypeError, "step() got an unknown or repeated argument %R", name);
+            return 0;
+        }
+        given[i] = args[count + k];
+    }
+    if (!given[0] || !given[1]) PyErr_SetString(PyExc_TypeError, "step() needs y and y_ref");
+    return given[0] && given[1];
+}
+
+/* True if every argument is ready for the kernel as it stands. */
+static int point_at(const Kernel *self, PyObject *const *given, const real **in)
+{
+    for (int i = 0; i < ARGUMENTS; i++) {
+        PyArrayObject *array = (PyArrayObject *)given[i];
+        in[i] = NULL;
+        if (i == 2 && !self->model.needs_u_ref) continue;
+        if (!given[i] || given[i] == Py_None) {
+            if (i == 1 || i == 2) return 0;
+        } else if (is_plain(given[i], NPY_DOUBLE) && PyArray_NDIM(array) == 1 &&
+                   PyArray_DIM(array, 0) == (i < 2 ? self->model.p : self->model.m)) {
+            in[i] = PyArray_DATA(array);
+        } else {
+            return 0;
+        }
+    }
+    return self->state.counters[DD_STARTED];
+}
+
+static int step_with_solver(Kernel *self, const real *const *in, real *u)
+{
+    const dd_model *c = &self->model;
+    const dd_state *s = &self->state;
+    int status = dd_record(c, s, in[0], in[1], in[2], in[3]);
+    if (!(status & DD_HELD)) {
+        PyObject *flags = PyObject_CallMethod((PyObject *)self, "_solve", "i", dd_plan(c, s));
+        if (!flags) return -1;
+        status |= (int)PyLong_AsLong(flags);
+        Py_DECREF(flags);
+    }
+    return dd_command(c, s, status, u);
+}
+
+static PyObject *kernel_step(Kernel *self, PyObject *const *args, Py_ssize_t count,
+                             PyObject *keywords)
+{
+    PyObject *given[ARGUMENTS] = {NULL}, *prepared = NULL, *u;
+    const real *in[ARGUMENTS];
+    npy_intp m = self->model.m;
+    if (unbound(self) || !sort_arguments(args, count, keywords, given)) return NULL;
+    if (!point_at(self, given, in)) {
+        /* Python converts anything unusual, or says what is wrong with it. */
+        prepared = PyObject_CallMethod((PyObject *)self, "_prepare", "OOOO", given[0], given[1],
+                                       given[2] ? given[2] : Py_None,
+                                       given[3] ? given[3] : Py_None);
+        if (!prepared) return NULL;
+        if (!PyTuple_Check(prepared) || PyTuple_GET_SIZE(prepared) != ARGUMENTS ||
+            !point_at(self, PySequence_Fast_ITEMS(prepared), in)) {
+            Py_DECREF(prepared);
+            return PyErr_Format(PyExc_TypeError, "_prepare left the arguments unusable");
+        }
+    }
+    if ((u = PyArray_SimpleNew(1, &m, NPY_DOUBLE))) {
+        real *out = PyArray_DATA((PyArrayObject *)u);
+        if (self->native) step_natively(&self->model, &self->state, in, out);
+        else if (step_with_solver(self, in, out) < 0) Py_CLEAR(u);
+    }
+    Py_XDECREF(prepared);
+    return u;
+}
+
+static void kernel_dealloc(Kernel *self)
+{
+    Py_XDECREF(self->arrays);
+    Py_TYPE(self)->tp_free(self);
+}
+
+PyDoc_STRVAR(step_doc,
+"step($self, /, y, y_ref, u_ref=None, applied=None)\n--\n\n"
+"Return the input to apply now, shape (inputs,). All values are in the plant's units.\n\n"
+"Parameters\n----------\n"
+"y : array, shape (outputs,)\n"
+"    The fresh measurement. None, NaN or infinity holds the last command.\n"
+"y_ref : array, shape (outputs,)\n"
+"    The set-point. It may change at any step.\n"
+"u_ref : array, shape (inputs,), optional\n"
+"    The set-point's steady-state input, for the methods that need it.\n"
+"applied : array, shape (inputs,), optional\n"
+"    What the actuator really did over the last period, if not the last command.\n");
+
+static PyMethodDef kernel_methods[] = {
+    {"step", (PyCFunction)(void (*)(void))kernel_step, METH_FASTCALL | METH_KEYWORDS, step_doc},
+    {"_bind", (PyCFunction)kernel_bind, METH_VARARGS, NULL},
+    {"_reset", (PyCFunction)kernel_reset, METH_VARARGS, NULL},
+    {NULL, NULL, 0, NULL},
+};
+
+static PyTypeObject kernel_type = {
+    PyVarObject_HEAD_INIT(NULL, 0)
+    .tp_name = "ddeepc.control._kernel.Kernel",
+    .tp_basicsize = sizeof(Kernel),
+    .tp_flags = Py_TPFLAGS_DEFAULT | Py_TPFLAGS_BASETYPE,
+    .tp_new = PyType_GenericNew,
+    .tp_dealloc = (destructor)kernel_dealloc,
+    .tp_methods = kernel_methods,
+};
+
+static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_kernel", .m_size = -1};
+
+PyMODINIT_FUNC PyInit__kernel(void)
+{
+    PyObject *module;
+    import_array();
+    for (int i = 0; i < ARGUMENTS; i++)
+        if (!(argument_names[i] = PyUnicode_InternFromString(argument_text[i]))) return NULL;
+    if (!(module = PyModule_Create(&definition))) return NULL;
+    if (PyModule_AddType(module, &kernel_type) < 0) Py_CLEAR(module);
+    return module;
+}

@@ -1,0 +1,139 @@
+/* One step: record the measurement, propose a plan, project it if need be, give the command. */
+
+/* False for NaN, for infinity, and for values too far from the data to be real. */
+static inline int dd_sane(real scaled) { return dd_abs(scaled) < (real)1e6; }
+
+/* Scales `count` values, of the columns from `first` on, if all are sane. */
+static inline int dd_take(const dd_model *c, int first, int count, const real *values, real *to)
+{
+    const real *low = c->low + first, *span = c->span + first;
+    for (int i = 0; i < count; i++)
+        if (!(dd_abs(values[i] - low[i]) < (real)1e6 * span[i])) return 0;
+    for (int i = 0; i < count; i++) to[i] = (values[i] - low[i]) / span[i];
+    return 1;
+}
+
+/* Takes the latest `rows` rows, oldest first; the plant rested before them. 0 if one is bad. */
+static int dd_reset(const dd_model *c, const dd_state *s, const real *u, const real *y, int rows)
+{
+    const int m = c->m, p = c->p, n = c->t_ini;
+    if (rows < 1) return 0;
+    for (int k = rows > n ? rows - n : 0; k < rows; k++)
+        if (!dd_take(c, 0, m, u + k * m, s->x) || !dd_take(c, m, p, y + k * p, s->x)) return 0;
+    for (int k = 0; k <= n; k++) {
+        const int row = k == n ? rows - 1 : rows - n + k > 0 ? rows - n + k : 0;
+        if (k < n) dd_take(c, 0, m, u + row * m, s->window + k * m);
+        dd_take(c, m, p, y + row * p, s->window + n * m + k * p);
+    }
+    for (int i = 0; i < m; i++) s->last[i] = u[(rows - 1) * m + i];
+    s->window[(n + 1) * (m + p) + p] = 0;
+    for (int i = 0; i <= DD_WARM; i++) s->counters[i] = 0;
+    s->counters[DD_STARTED] = 1;
+    return 1;
+}
+
+/* Brings the window up to date. Returns DD_HELD if there is nothing sound to act on. */
+static int dd_record(const dd_model *c, const dd_state *s, const real *y, const real *y_ref,
+                     const real *u_ref, const real *applied)
+{
+    const int m = c->m, p = c->p, n = c->t_ini, missed = s->counters[DD_MISSED];
+    real *past_u = s->window, *past_y = past_u + n * m;
+    real *now = past_y + n * p, *target = now + p;
+    int status = 0;
+
+    if (s->counters[DD_STEPPED]) {
+        memmove(past_u, past_u + m, (size_t)((n - 1) * m) * sizeof(real));
+        memmove(past_y, past_y + p, (size_t)(n * p) * sizeof(real));
+    }
+    s->counters[DD_STEPPED] = 1;
+    if (applied && dd_take(c, 0, m, applied, past_y - m)) {
+        for (int i = 0; i < m; i++) s->last[i] = applied[i];
+    } else {
+        for (int i = 0; i < m; i++) past_y[i - m] = (s->last[i] - c->low[i]) / c->span[i];
+    }
+
+    if (!y || !dd_take(c, m, p, y, now)) {
+        s->counters[DD_MISSED] += missed < 1000000;
+        return DD_HELD;
+    }
+    /* Missed rows hold the last good value. A straight line keeps the return from looking
+     * like a jump of the plant. */
+    for (int back = 1; back <= missed && back <= n; back++)
+        for (int i = 0; i < p; i++) {
+            real *filled = now - back * p + i;
+            *filled = now[i] + (*filled - now[i]) * (real)back / (real)(missed + 1);
+        }
+    s->counters[DD_MISSED] = 0;
+    for (int i = 0; i < p; i++)
+        if (now[i] < c->near_low[i] || now[i] > c->near_high[i]) status = DD_OUTSIDE_DATA;
+
+    if (!y_ref || !dd_take(c, m, p, y_ref, target)) return status | DD_HELD;
+    if (c->needs_u_ref && !(u_ref && dd_take(c, 0, m, u_ref, target + p))) return status | DD_HELD;
+    if (c->kind == DD_GATED && c->constrained) {
+        /* Aiming beyond a limit would set the network against the projection. */
+        const int row = c->horizon * (m + p) - p;
+        for (int i = 0; i < p; i++)
+            target[i] = dd_clip(target[i], c->lower[row + i], c->upper[row + i]);
+    }
+    return status;
+}
+
+/* Proposes a plan. Returns DD_PROJECTED if it breaks a limit. */
+static int dd_plan(const dd_model *c, const dd_state *s)
+{
+    const int rows = c->rows;
+    const real *restrict lower = c->lower, *restrict upper = c->upper;
+    real *restrict plan = s->plan;
+    int broken = 0;
+    dd_propose(c, s);
+    for (int j = 0; j < rows; j++) {
+        const real value = plan[j] = s->proposal[j];
+        broken |= (value < lower[j] - DD_TOLERANCE) | (value > upper[j] + DD_TOLERANCE);
+    }
+    return broken && c->constrained ? DD_PROJECTED : 0;
+}
+
+/* The furthest value from `from`, in the direction of `change`, that rounding keeps within it. */
+static inline real dd_reach(real from, real change)
+{
+    const real to = from + change;
+    if (!(dd_abs(to - from) > dd_abs(change))) return to;
+    return to - (change > 0 ? 1 : -1) * DD_EPSILON * (dd_abs(to) + dd_abs(change));
+}
+
+/* Writes the command. Whatever happened before, it is finite and within the limits. */
+static int dd_command(const dd_model *c, const dd_state *s, int status, real *u)
+{
+    const int m = c->m, p = c->p, moves = c->horizon * m;
+    const real *latest_u = s->window + (c->t_ini - 1) * m;
+    const real *latest_y = s->window + c->t_ini * (m + p);
+    for (int i = 0; i < m; i++)
+        if (!(status & DD_HELD) && !dd_sane(s->plan[i])) status |= DD_HELD;
+    if (status & DD_HELD) {
+        for (int j = 0; j < moves; j++) s->plan[j] = latest_u[j % m];
+        for (int j = 0; j < c->horizon * p; j++) s->plan[moves + j] = latest_y[j % p];
+    }
+    for (int i = 0; i < m; i++) {
+        /* As a change, so that a plan at rest repeats the last input exactly. */
+        real value = s->last[i] + (s->plan[i] - latest_u[i]) * c->span[i];
+        if (c->constrained) {
+            const real from = dd_clip(s->last[i], c->u_low[i], c->u_high[i]);
+            const real low = dd_clip(dd_reach(from, -c->rate[i]), c->u_low[i], from);
+            const real high = dd_clip(dd_reach(from, c->rate[i]), from, c->u_high[i]);
+            const real close = 2 * DD_TOLERANCE * c->span[i];
+            if (value <= low + close || value >= high - close) status |= DD_SATURATED;
+            value = dd_clip(value, low, high);
+        }
+        u[i] = s->last[i] = value;
+    }
+    s->counters[DD_WARM] = (status & (DD_PROJECTED | DD_UNFINISHED | DD_HELD)) == DD_PROJECTED;
+    return s->counters[DD_STATUS] = status;
+}
+
+static int dd_step(const dd_model *c, const dd_state *s, const real *y, const real *y_ref,
+                   const real *u_ref, const real *applied, real *u)
+{
+    int status = dd_record(c, s, y, y_ref, u_ref, applied);
+    if (!(status & DD_HELD) && dd_plan(c, s)) status |= dd_project(c, s);
+    return dd_command(c, s, status, u);
+}

@@ -1,0 +1,210 @@
+"""The controller that users step."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ddeepc.control._kernel import Kernel
+from ddeepc.control.program import Program, compile_program
+from ddeepc.control.reduction import operator
+from ddeepc.control.spec import METHODS, Spec
+from ddeepc.control.status import Status
+from ddeepc.control.storage import write_spec
+from ddeepc.errors import DeePCError
+from ddeepc.files import StrPath
+from ddeepc.signals.log import Array
+
+__all__ = ["Controller", "Plan", "Status"]
+
+_STATUS, _STARTED, _STEPPED = range(3)  # entries of the kernel's counters
+
+
+class Plan(NamedTuple):
+    """Planned rows in the plant's units. Row 0 is now: y[j] comes before u[j] acts."""
+
+    u: Array
+    y: Array
+
+
+class Controller(Kernel):
+    """A predictive controller, from `ddeepc.fit` or `ddeepc.load`. It holds one plant's history.
+
+    Attributes
+    ----------
+    method, inputs, outputs, period, t_ini, horizon, needs_u_ref, constrained, solver
+    u_limits, y_limits : (low, high) arrays, infinite where there is no limit
+    rate_limits : array, the largest change of each input in one step
+    origin : dict, how it was made: version, seed, settings, data hashes, training curves
+    """
+
+    def __init__(
+        self,
+        spec: Spec,
+        constrained: bool = True,
+        solver: str = "fast",
+        program: Program | None = None,
+    ) -> None:
+        if solver not in ("fast", "cvxpy"):
+            raise DeePCError(f'There is no solver {solver!r}. Choose "fast" or "cvxpy".')
+        self.spec = spec
+        self._constrained, self._solver = bool(constrained), solver
+        self._program = program = program or compile_program(spec)
+        self._state = program.new_state()
+        if solver == "cvxpy":
+            from ddeepc.control.reference import Reference
+
+            self._reference = Reference(spec, self._constrained)
+        sizes = program.sizes | {"constrained": int(self._constrained)}
+        self._bind(sizes, program.tables, program.layers, self._state, solver == "fast")
+
+    method = property(lambda self: self.spec.method)
+    inputs = property(lambda self: self.spec.inputs)
+    outputs = property(lambda self: self.spec.outputs)
+    period = property(lambda self: self.spec.period)
+    t_ini = property(lambda self: self.spec.t_ini)
+    horizon = property(lambda self: self.spec.horizon)
+    origin = property(lambda self: self.spec.origin)
+    needs_u_ref = property(lambda self: METHODS[self.spec.method].needs_u_ref)
+    constrained = property(lambda self: self._constrained)
+    solver = property(lambda self: self._solver)
+    u_limits = property(
+        lambda self: (self.spec.limits.u_low.copy(), self.spec.limits.u_high.copy())
+    )
+    y_limits = property(
+        lambda self: (self.spec.limits.y_low.copy(), self.spec.limits.y_high.copy())
+    )
+    rate_limits = property(lambda self: self.spec.limits.rate.copy())
+
+    def __repr__(self) -> str:
+        return (
+            f"<Controller {self.method}: {', '.join(self.inputs)} -> {', '.join(self.outputs)}, "
+            f"period {self.period:g}>"
+        )
+
+    def reset(self, u: ArrayLike, y: ArrayLike) -> None:
+        """Start from what the plant has been doing, so that the first command makes no bump.
+
+        Parameters
+        ----------
+        u : array, shape (inputs,) or (rows, inputs)
+        y : array, shape (outputs,) or (rows, outputs)
+            One row each for a plant at rest, or the latest rows, oldest first. The next `step`
+            takes the measurement that follows them.
+        """
+        past_u, past_y = _rows("u", u, self.inputs), _rows("y", y, self.outputs)
+        if len(past_u) != len(past_y):
+            raise DeePCError(
+                f"reset got {len(past_u)} row(s) of u but {len(past_y)} of y. "
+                "Give both for the same instants."
+            )
+        if not self._reset(past_u, past_y):
+            raise DeePCError(
+                "reset got a value that is not finite, or absurdly far from the logged data. "
+                "Wait for good measurements before starting."
+            )
+
+    @property
+    def status(self) -> Status:
+        """What the last step did."""
+        return Status(int(self._state["counters"][_STATUS]))
+
+    @property
+    def plan(self) -> Plan | None:
+        """The last step's planned inputs and outputs; None before the first step."""
+        if not self._state["counters"][_STEPPED]:
+            return None
+        spec = self.spec
+        u, y = np.split(self._state["plan"][: len(spec.future)], [spec.horizon * spec.m])
+        u = spec.u_scale.undo(u.reshape(-1, spec.m))
+        if self._constrained:
+            u = np.clip(u, *self.u_limits)
+        u[0] = self._state["last"]
+        return Plan(u, spec.y_scale.undo(y.reshape(-1, spec.p)))
+
+    @property
+    def g(self) -> Array | None:
+        """The DeePC operator behind the last plan, worked out on request; None if it had none."""
+        state = self._state
+        if not state["counters"][_STEPPED] or Status.HELD in self.status:
+            return None
+        plan = state["plan"][: len(self.spec.future)]
+        return operator(self.spec, self._program.reduction, state["x"], state["window"], plan)
+
+    def save(self, path: StrPath) -> None:
+        """Write the controller, without its running history. A failure leaves `path` as it was."""
+        write_spec(self.spec, path)
+
+    def copy(self, constrained: bool | None = None, solver: str | None = None) -> "Controller":
+        """Return an independent controller with the same history, and optionally other options."""
+        constrained = self._constrained if constrained is None else constrained
+        twin = Controller(self.spec, constrained, solver or self._solver, self._program)
+        twin.__setstate__(self._state)
+        return twin
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Controller, (self.spec, self._constrained, self._solver), self._state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        for name in ("window", "last", "x", "plan", "counters"):
+            self._state[name][:] = state[name]
+        self._state["counters"][-1] = 0  # the QP starts cold
+
+    def _prepare(self, y: Any, y_ref: Any, u_ref: Any, applied: Any) -> tuple[Array | None, ...]:
+        """Called by the kernel when the arguments of `step` are not plain float64 rows."""
+        if y_ref is None:
+            raise DeePCError(f"step needs y_ref, a set-point for {', '.join(self.outputs)}.")
+        if self.needs_u_ref and u_ref is None:
+            raise DeePCError(
+                f"{self.method} needs u_ref, the set-point's steady-state input. Pass it to "
+                "step, or fit deep_rollout, which needs none."
+            )
+        y, y_ref = _row("y", y, self.outputs), _row("y_ref", y_ref, self.outputs)
+        u_ref = _row("u_ref", u_ref, self.inputs) if self.needs_u_ref else None
+        applied = _row("applied", applied, self.inputs)
+        if not self._state["counters"][_STARTED]:
+            if applied is None or y is None:
+                raise DeePCError(
+                    "The controller does not know the plant's present input. Call reset(u, y) "
+                    "first, or give the first step a measurement and applied=."
+                )
+            self.reset(applied, y)
+        return y, y_ref, u_ref, applied
+
+    def _solve(self, broken: int) -> int:
+        """Called by the kernel, in place of its own QP, when the solver is cvxpy."""
+        size = len(self.spec.future)
+        state = self._state
+        status, plan = self._reference(
+            state["x"], state["window"], state["plan"][:size], bool(broken)
+        )
+        state["plan"][:size] = plan
+        return status.value
+
+
+def _rows(name: str, values: Any, columns: tuple[str, ...]) -> Array:
+    try:
+        table = np.array(values, dtype=np.float64, order="C", ndmin=1)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise DeePCError(f"{name} must be numbers, for {', '.join(columns)} ({error}).") from None
+    if table.ndim == 1 and len(columns) == 1:
+        table = table[:, None]
+    if table.ndim > 2 or table.shape[-1] != len(columns) or table.size == 0:
+        raise DeePCError(
+            f"{name} has shape {np.shape(values)}. Give {len(columns)} value(s) a row, "
+            f"for {', '.join(columns)}."
+        )
+    return table.reshape(-1, len(columns))
+
+
+def _row(name: str, values: Any, columns: tuple[str, ...]) -> Array | None:
+    if values is None:
+        return None
+    if isinstance(values, np.ma.MaskedArray):
+        values = values.astype(float).filled(np.nan)
+    table = _rows(name, values, columns)
+    if len(table) != 1:
+        raise DeePCError(
+            f"{name} has {table.size} values. Give one for each of {', '.join(columns)}."
+        )
+    return table[0]

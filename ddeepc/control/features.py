@@ -1,0 +1,74 @@
+"""The one definition of each method's feature vector, for training, the kernel and exports.
+
+A *window* is one scaled vector: t_ini rows of u ending at k-1, t_ini + 1 rows of y ending at the
+fresh y[k], y_ref, u_ref, and a zero. Each feature is the difference of two of its entries.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ddeepc.control.spec import METHODS, Kind, Spec
+from ddeepc.signals.log import Array
+
+# deep_rollout never sees larger errors or further operating points than it was trained on.
+ERROR_RANGE = 3.0
+INPUT_RANGE = (-2.0, 3.0)
+OUTPUT_RANGE = (-0.25, 1.25)
+
+
+@dataclass(frozen=True)
+class Features:
+    """features = clip(window[plus] - window[minus], low, high)"""
+
+    plus: NDArray[np.intc]
+    minus: NDArray[np.intc]
+    low: Array
+    high: Array
+    increments: int
+    """How many leading features vanish at rest on target; only deep_rollout has them."""
+
+    def __len__(self) -> int:
+        return len(self.plus)
+
+    def __call__(self, window: Array) -> Array:
+        return np.clip(window[..., self.plus] - window[..., self.minus], self.low, self.high)
+
+
+def window_size(spec: Spec) -> int:
+    return (spec.t_ini + 1) * (spec.m + spec.p) + spec.p + 1
+
+
+def make_windows(u_past: Array, y_past: Array, y_ref: Array, u_ref: Array) -> Array:
+    """Return one window a row; the past is (windows, rows, columns) and y's includes y[k]."""
+    count = len(u_past)
+    past = u_past.reshape(count, -1), y_past.reshape(count, -1)
+    return np.hstack([*past, y_ref, u_ref, np.zeros((count, 1))])
+
+
+def features_of(spec: Spec) -> Features:
+    m, p, n = spec.m, spec.p, spec.t_ini
+    u, y, y_ref, u_ref, zero = np.split(
+        np.arange(window_size(spec)), np.cumsum([n * m, (n + 1) * p, p, m])
+    )
+    free = -np.inf, np.inf
+    past = (np.concatenate([u, y[:-p]]), zero, free)
+    increments = 0
+    if spec.kind is Kind.LINEAR:
+        parts = [past, (u_ref, zero, free), (y_ref, zero, free)]
+    elif spec.kind is Kind.PERCEPTRON:
+        input_error = [(u_ref, u[-m:], free)] if METHODS[spec.method].needs_u_ref else []
+        parts = [past, *input_error, (y_ref, y[-p:], free)]
+    else:
+        parts = [
+            (u[:-m], np.tile(u[-m:], n - 1), free),
+            (y[:-p], np.tile(y[-p:], n), free),
+            (y_ref, y[-p:], (-ERROR_RANGE, ERROR_RANGE)),
+            (u[-m:], zero, INPUT_RANGE),
+            (y[-p:], zero, OUTPUT_RANGE),
+        ]
+        increments = (n - 1) * m + (n + 1) * p
+    columns = [np.broadcast_arrays(plus, minus, *bounds) for plus, minus, bounds in parts]
+    plus, minus, low, high = (np.concatenate(column) for column in zip(*columns, strict=True))
+    return Features(plus.astype(np.intc), minus.astype(np.intc), low, high, increments)

@@ -1,0 +1,103 @@
+"""Each method's QP, reduced once to a size that does not depend on the data's length.
+
+All come to the same form (solved in c/projection.c; stated in full in reference.py):
+
+    minimise |v|^2 / 2  subject to the limits on  plan = proposal + moves @ v
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ddeepc.control.spec import Kind, Spec
+from ddeepc.signals.hankel import RANK_TOLERANCE
+from ddeepc.signals.log import Array
+
+# Correcting the move that is about to be applied costs this many times more than a later one:
+# the later ones are only a forecast, and the network will decide them afresh.
+FIRST_MOVE_WEIGHT = 10.0
+
+
+@dataclass(frozen=True)
+class Reduction:
+    moves: Array
+    basis: Array | None = None
+    """g = the proposal's g + basis @ v."""
+    gain: Array | None = None
+    """Conventional DeePC: the proposal's g is gain @ features."""
+
+
+def reduce(spec: Spec) -> Reduction:
+    if spec.kind is Kind.LINEAR:
+        return _deepc(spec)
+    if spec.kind is Kind.PERCEPTRON:
+        # Only the row space of [U_f; Y_f] moves the plan, so the nearest g differs only there.
+        basis = _svd(spec.future)[2].T
+        return Reduction(spec.future @ basis, basis)
+    response, metric = correction_cost(spec)
+    root = np.linalg.inv(np.linalg.cholesky(metric)).T
+    return Reduction(np.vstack([root, response @ root]))
+
+
+def correction_cost(spec: Spec) -> tuple[Array, Array]:
+    """Return deep_rollout's planned outputs per planned input, and the cost of a correction."""
+    moves = spec.horizon * spec.m
+    response = spec.layers[-1][0][-moves:].T.astype(float)
+    changes = np.eye(moves) - np.eye(moves, k=-spec.m)
+    metric = response.T @ (np.tile(spec.cost.q, spec.horizon)[:, None] * response)
+    metric += spec.cost.r * changes.T @ changes
+    first = np.arange(spec.m)
+    metric[first, first] *= FIRST_MOVE_WEIGHT
+    return response, metric
+
+
+def _deepc(spec: Spec) -> Reduction:
+    """Minimise |A g - B x|^2 subject to E g = F x, for any features x, by the null-space method."""
+    m, p, n, cost = spec.m, spec.p, spec.t_ini, spec.cost
+    past = n * (m + p)
+    left, values, right = _svd(spec.hankel)
+    hankel = left * values  # g = right.T @ a, since nothing else in g changes the cost for good
+    select = np.eye(past + m + p)
+    u_ref, y_ref = select[past:-p], select[-p:]
+    reference = np.vstack([u_ref] * spec.horizon + [y_ref] * spec.horizon)
+    root = np.sqrt(spec.along_plan(cost.r, cost.q))[:, None]
+    exact = n * m if cost.slack_weight else past
+    slack, size = np.sqrt(cost.slack_weight), len(values)
+    a = np.vstack(
+        [root * hankel[past:], slack * hankel[exact:past], np.sqrt(cost.g_weight) * np.eye(size)]
+    )
+    b = np.vstack([root * reference, slack * select[exact:past], np.zeros((size, len(select)))])
+
+    e_left, e_values, e_right = _svd(hankel[:exact], values[0])
+    particular = e_right.T @ (e_left.T @ select[:exact] / e_values[:, None])
+    null = np.linalg.svd(e_right)[2][len(e_values) :].T
+    a_left, a_values, a_right = _svd(a @ null, values[0] * root.min())
+    basis = null @ (a_right.T / a_values)
+    gain = particular + basis @ (a_left.T @ (b - a @ particular))
+    return Reduction(hankel[past:] @ basis, right.T @ basis, right.T @ gain)
+
+
+def _svd(matrix: Array, size: float | None = None) -> tuple[Array, Array, Array]:
+    """Return the thin SVD without directions that are negligible beside `size`."""
+    left, values, right = np.linalg.svd(matrix, full_matrices=False)
+    kept = values > RANK_TOLERANCE * (values[0] if size is None else size)
+    return left[:, kept], values[kept], right[kept]
+
+
+def operator(spec: Spec, reduction: Reduction, x: Array, window: Array, plan: Array) -> Array:
+    """Return the DeePC operator g behind a step's plan."""
+    if reduction.basis is None:  # the shortest g that gives the measured past and this plan
+        past = window[: spec.t_ini * (spec.m + spec.p)]
+        return np.linalg.lstsq(spec.hankel, np.concatenate([past, plan]), RANK_TOLERANCE)[0]
+    if reduction.gain is not None:
+        g = reduction.gain @ x
+    else:
+        g = x
+        for i, (weight, bias) in enumerate(spec.layers):
+            g = (np.maximum(g, 0) if i else g) @ weight + bias
+    # The kernel's network is float32; its rounding is no move of the plan.
+    resolution = None if reduction.gain is not None else 1e-6
+    return (
+        g
+        + reduction.basis @ np.linalg.lstsq(reduction.moves, plan - spec.future @ g, resolution)[0]
+    )

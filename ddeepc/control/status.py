@@ -1,0 +1,34 @@
+"""What a step did."""
+
+from enum import Flag
+
+
+class Status(Flag):
+    """Flags that combine; `str(status)` gives plain words. The values are those in c/model.h."""
+
+    OK = 0
+    PROJECTED = 1
+    """The proposed plan broke a limit, so the QP ran."""
+    SOFTENED = 2
+    """An output limit could not be met and was given up as little as possible."""
+    HELD = 4
+    """A measurement or reference was missing or not finite, so the last input was held."""
+    OUTSIDE_DATA = 8
+    """An output is beyond the logged range by more than half of that range."""
+    UNFINISHED = 16
+    """The QP stopped early. The command is still within the input limits."""
+    SATURATED = 32
+    """The command rests on an input or rate limit."""
+
+    def __str__(self) -> str:
+        return ", ".join(_WORDS[flag] for flag in self) or "ok"
+
+
+_WORDS = {
+    Status.PROJECTED: "projected",
+    Status.SOFTENED: "output limits softened",
+    Status.HELD: "held (missing or bad value)",
+    Status.OUTSIDE_DATA: "outside the data",
+    Status.UNFINISHED: "QP unfinished",
+    Status.SATURATED: "input saturated",
+}

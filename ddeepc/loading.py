@@ -1,0 +1,24 @@
+"""Opening a controller, from a file or the model registry."""
+
+from ddeepc.control.controller import Controller
+from ddeepc.control.storage import read_spec
+from ddeepc.files import StrPath
+
+
+def load(source: StrPath, constrained: bool = True, solver: str = "fast") -> Controller:
+    """Return the controller stored at `source`.
+
+    Parameters
+    ----------
+    source : path or str
+        A controller file, or a registry address such as ``"models:/<name>@champion"``.
+    constrained : bool
+        False gives the paper's unconstrained form, which ignores every limit.
+    solver : {"fast", "cvxpy"}
+        "cvxpy" solves the QPs as they are written, thousands of times more slowly.
+    """
+    if isinstance(source, str) and source.startswith("models:/"):
+        from ddeepc.tracking.registry import download
+
+        source = download(source)
+    return Controller(read_spec(source), constrained, solver)

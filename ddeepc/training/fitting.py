@@ -1,0 +1,157 @@
+"""`ddeepc.fit`."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from threadpoolctl import threadpool_limits
+
+from ddeepc import __version__
+from ddeepc.control.controller import Controller
+from ddeepc.control.spec import METHODS, Cost, Kind, Spec
+from ddeepc.files import StrPath
+from ddeepc.signals.dynamics import estimate_dynamics
+from ddeepc.signals.hankel import hankel, require_excitation
+from ddeepc.signals.log import Array, Log, fingerprint, join
+from ddeepc.signals.scaling import scale_of, scaled
+from ddeepc.training import problem as make
+from ddeepc.training.progress import OnProgress
+from ddeepc.training.settings import (
+    DeePCSettings,
+    ImitationSettings,
+    RegularizedSettings,
+    RolloutSettings,
+    Settings,
+    settings_for,
+)
+
+Pair = tuple[Any, Any]
+
+# Prices of an output's scaled excess over its limit, for each unit of weight. They are far above
+# what meeting a limit usually costs, yet low enough for the exported float32 solver.
+_DEEPC_PRICE, _PROJECTION_PRICE, _ROLLOUT_PRICE = 200.0, 20.0, 20.0
+
+
+def fit(
+    log: Log | Sequence[Log],
+    method: str = "deep_rollout",
+    *,
+    u_limits: Pair | None = None,
+    y_limits: Pair | None = None,
+    rate_limits: ArrayLike | None = None,
+    seed: int = 0,
+    output_weights: ArrayLike | None = None,
+    t_ini: int | None = None,
+    horizon: int | None = None,
+    hankel_log: Log | Sequence[Log] | None = None,
+    u_scale: Pair | None = None,
+    y_scale: Pair | None = None,
+    progress: OnProgress | None = None,
+    checkpoint: StrPath | None = None,
+    **settings: Any,
+) -> Controller:
+    """Learn a controller from logs. It steps at the logs' period.
+
+    Parameters
+    ----------
+    log : Log or list of Log
+    method : {"deep_rollout", "deep_i", "deep_ii", "deepc", "deepc_regularized"}
+    u_limits, y_limits : (low, high), in the plant's units
+        Each side is one number for all columns or one each; None or infinity for no limit.
+        Input limits always hold. Output limits soften when they cannot be met.
+    rate_limits : number or array, shape (inputs,)
+        The largest change of an input in one step.
+    seed : int
+        The same data, settings and seed give the same controller.
+    output_weights : array, shape (outputs,)
+        How much each output's squared scaled error counts.
+    t_ini, horizon : int
+        Rows of past and of plan; by default from the dead time found in the logs.
+    hankel_log : Log or list of Log
+        A separate experiment for the Hankel matrices; by default they come from `log`.
+    u_scale, y_scale : (low, high)
+        The values that are scaled to 0 and 1; by default the range of `log`.
+    progress : callable
+        Called now and then with a tuple (phase, done, total).
+    checkpoint : path
+        Training saves here as it goes, and resumes from here if data and settings are the same.
+    **settings
+        The method's own, such as ``calm`` for deep_rollout; see docs/api.md.
+
+    Examples
+    --------
+    >>> import ddeepc, numpy as np, scipy.signal
+    >>> u = np.random.default_rng(0).uniform(0, 1, 200)
+    >>> y = scipy.signal.lfilter([0, 0.2], [1, -0.8], u)
+    >>> controller = ddeepc.fit(ddeepc.Log(u, y), "deepc", u_limits=(0, 1))
+    >>> controller.reset(0.5, 0.5)
+    >>> controller.step(y=0.5, y_ref=0.9, u_ref=0.9).round(3)
+    array([1.])
+    """
+    chosen = settings_for(method, settings)
+    kind = METHODS[method].kind
+    log = join(log)
+    everything = log if hankel_log is None else join([log, join(hankel_log)])
+    seed = make.whole("seed", seed, 0, 2**32 - 1)
+    limits = make.make_limits(log, u_limits, y_limits, rate_limits)
+    scales = (
+        make.make_scale("u_scale", u_scale, log.u, log.inputs),
+        make.make_scale("y_scale", y_scale, log.y, log.outputs),
+    )
+    cost = _cost(chosen, make.make_weights(log, output_weights))
+    # More threads are no faster at these sizes, and would make results depend on the machine.
+    with threadpool_limits(1):
+        if t_ini is None or horizon is None:
+            dynamics = estimate_dynamics(log)
+            t_ini = dynamics.t_ini if t_ini is None else t_ini
+            horizon = dynamics.horizon if horizon is None else horizon
+        t_ini, horizon = make.whole("t_ini", t_ini, 1, 200), make.whole("horizon", horizon, 2, 200)
+        source = log if hankel_log is None else join(hankel_log)
+        if kind is Kind.GATED:  # it rests on its predictor, which needs a lower order
+            require_excitation(everything, min(t_ini, 4))
+        else:
+            require_excitation(source, t_ini + horizon)
+        if hankel_log is None:
+            count = make.MOST_COLUMNS if kind is Kind.LINEAR else make.NETWORK_COLUMNS
+            matrix = make.choose_columns(scaled(source, *scales), t_ini, horizon, count)
+        else:
+            matrix = hankel(scaled(source, *scales), t_ini, horizon, make.MOST_COLUMNS)
+        origin = {
+            "ddeepc": __version__,
+            "seed": seed,
+            "settings": chosen.model_dump(mode="json"),
+            "data_sha256": fingerprint(log),
+            "hankel_sha256": fingerprint(source),
+            "curves": {},
+        }
+        seen = scale_of(log.y, log.outputs)
+        names = log.inputs, log.outputs
+        spec = Spec(method, *names, log.period, t_ini, horizon, *scales, seen, limits, cost, matrix)
+        spec = replace(spec, origin=origin)
+        resume = None if checkpoint is None else Path(checkpoint)
+        # Imported here: conventional DeePC needs no PyTorch.
+        if isinstance(chosen, ImitationSettings):
+            from ddeepc.training.imitation import train_imitation
+
+            spec = train_imitation(make.Problem(spec, log, seed), chosen, progress, resume)
+        elif isinstance(chosen, RolloutSettings):
+            from ddeepc.training.rollout import train_rollout
+
+            spec = train_rollout(make.Problem(spec, everything, seed), chosen, progress, resume)
+        return Controller(spec)
+
+
+def _cost(settings: Settings, weights: Array) -> Cost:
+    if isinstance(settings, RolloutSettings):
+        return Cost(weights / weights.mean(), settings.move_weight, _ROLLOUT_PRICE)
+    assert isinstance(settings, DeePCSettings)
+    q = settings.q * weights
+    if isinstance(settings, ImitationSettings):
+        return Cost(q, settings.r, _PROJECTION_PRICE)
+    price = _DEEPC_PRICE * float(np.max(q))
+    if isinstance(settings, RegularizedSettings):
+        return Cost(q, settings.r, price, settings.g_weight, settings.slack_weight)
+    return Cost(q, settings.r, price)

@@ -1,0 +1,67 @@
+"""A linear forecast of the outputs from the measured past and planned inputs.
+
+It is regressed on noisy, disturbed runs of the predictor, in differences from the latest values.
+So it filters noise, allows for a constant disturbance, and predicts no change at rest.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ddeepc.control.features import features_of
+from ddeepc.signals.log import Array
+from ddeepc.training.networks import tensor
+from ddeepc.training.world import World
+
+
+class Forecast(NamedTuple):
+    """y[k+1...] - y[k] = increments @ free + (u[k...] - u[k-1]) @ forced"""
+
+    free: Array
+    forced: Array
+
+
+def fit_forecast(world: World, steps: int, rng: np.random.Generator) -> Forecast:
+    spec = world.spec
+    m, p, size = spec.m, spec.p, features_of(spec).increments
+    count, length = 600, steps + 2 * spec.t_ini + 10
+    episodes = world.draw(count, length, rng, exact=True)
+    chance = rng.uniform(0.1, 1.0, (count, 1))
+
+    def explore(features: Tensor) -> Tensor:
+        latest = features[:, size : size + m]
+        jump = tensor(rng.random((count, m)) < chance)
+        return jump * (tensor(rng.random((count, m))) - latest)
+
+    with torch.no_grad():
+        features, u, y = (part.double().numpy() for part in world.roll(explore, episodes, False))
+    rows, targets = [], []
+    for k in range(1, length - steps + 1):
+        measured = y[k - 1] + episodes.noise[k - 1].numpy()
+        past = features[k, :, : size - p]  # the set-point has no bearing on the plant
+        rows.append(np.hstack([past, *(u[k : k + steps] - u[k - 1])]))
+        targets.append(np.hstack(list(y[k : k + steps] - measured)))
+    x, target = np.vstack(rows), np.vstack(targets)
+    gram, moment = x.T @ x + 1e-7 * len(x) * np.eye(x.shape[1]), x.T @ target
+    solution = np.zeros_like(moment)
+    for j in range(steps):  # an output depends on no later input
+        known, block = size - p + (j + 1) * m, slice(j * p, (j + 1) * p)
+        solution[:known, block] = np.linalg.solve(gram[:known, :known], moment[:known, block])
+    free = np.vstack([solution[: size - p], np.zeros((p, steps * p))])
+    return Forecast(free, solution[size - p :])
+
+
+def optimal_gain(forecast: Forecast, q: Array, move_weight: float) -> Array:
+    """Return the first move of unconstrained predictive control, as a gain on the increments."""
+    p = len(q)
+    steps = forecast.free.shape[1] // p
+    moves = len(forecast.forced)
+    m = moves // steps
+    error = -forecast.free
+    error[-p:] = np.tile(np.eye(p), steps)
+    changes = np.eye(moves) - np.eye(moves, k=-m)
+    weighted = forecast.forced * np.tile(q, steps)
+    hessian = weighted @ forecast.forced.T + move_weight * changes.T @ changes
+    return np.linalg.solve(hessian, weighted @ error.T)[:m].T

@@ -1,0 +1,90 @@
+"""The paper's Deep DeePC-I and -II: a network learns the g that reproduces logged futures."""
+
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ddeepc.control.features import features_of, make_windows
+from ddeepc.control.spec import METHODS, Spec
+from ddeepc.signals.hankel import windows
+from ddeepc.signals.log import Array, Log
+from ddeepc.signals.scaling import scaled
+from ddeepc.training.harness import Module, train, trained
+from ddeepc.training.networks import from_linear, one_thread, perceptron, random_layer, tensor
+from ddeepc.training.problem import Problem
+from ddeepc.training.progress import OnProgress
+from ddeepc.training.settings import ImitationSettings
+
+MOST_WINDOWS = 100_000
+VALIDATION_SHARE = 0.05
+
+
+def training_windows(spec: Spec, log: Log) -> tuple[Array, Array]:
+    """Return features and the logged future. What came next stands in for the references."""
+    n = spec.t_ini
+    u, y = windows(scaled(log, spec.u_scale, spec.y_scale), n + spec.horizon, MOST_WINDOWS)
+    features = features_of(spec)(make_windows(u[:, :n], y[:, : n + 1], y[:, n + 1], u[:, n]))
+    return features, np.hstack([u[:, n:].reshape(len(u), -1), y[:, n:].reshape(len(y), -1)])
+
+
+class DeepDeePC(Module):
+    """Variant I when the method takes `u_ref`, else variant II, whose loss leaves inputs free."""
+
+    def __init__(self, problem: Problem, settings: ImitationSettings) -> None:
+        super().__init__(problem.seed, settings.epochs)
+        spec, self.settings = problem.spec, settings
+        self.features, self.targets = map(tensor, training_windows(spec, problem.log))
+        self.split = max(1, int(len(self.features) * (1 - VALIDATION_SHARE)))
+        sizes = [self.features.shape[1], *settings.hidden, spec.hankel.shape[1]]
+        rng = np.random.default_rng(problem.seed)
+        self.network = perceptron([random_layer(a, b, rng) for a, b in pairwise(sizes)])
+        self.future = tensor(spec.future)
+        self.lower, self.upper = map(tensor, spec.plan_limits())
+        r = spec.cost.r if METHODS[spec.method].needs_u_ref else 0.0
+        self.weights = tensor(spec.along_plan(r, spec.cost.q))
+        self.linears = [part for part in self.network if isinstance(part, nn.Linear)]
+
+    def loss(self, features: Tensor, targets: Tensor) -> Tensor:
+        *hidden, last = self.linears
+        for layer in hidden:
+            features = torch.relu(layer(features))
+        # [U_f; Y_f] g, multiplied in the cheaper order.
+        plan = nn.functional.linear(features, self.future @ last.weight, self.future @ last.bias)
+        excess = plan - plan.detach().clamp(self.lower, self.upper)
+        tracking = (plan - targets).square() @ self.weights
+        return (tracking.sum() + self.settings.penalty * excess.square().sum()) / len(plan)
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return torch.optim.Adam(self.parameters(), self.settings.learning_rate, fused=True)
+
+    def train_epoch(self, optimizer: torch.optim.Optimizer, rng: np.random.Generator) -> float:
+        order, size = torch.from_numpy(rng.permutation(self.split)), self.settings.batch_size
+        total = 0.0
+        for batch in zip(
+            self.features[order].split(size), self.targets[order].split(size), strict=True
+        ):
+            loss = self.loss(*batch)
+            optimizer.zero_grad()
+            loss.backward()
+            optimizer.step()
+            total += loss.item() * len(batch[0])
+        return total / self.split
+
+    def validation_loss(self) -> float:
+        first = min(self.split, len(self.features) - 1)
+        return self.loss(self.features[first:], self.targets[first:]).item()
+
+
+def train_imitation(
+    problem: Problem,
+    settings: ImitationSettings,
+    progress: OnProgress | None,
+    checkpoint: Path | None,
+) -> Spec:
+    with one_thread():
+        module = DeepDeePC(problem, settings)
+        train(module, problem.spec, progress, checkpoint)
+    return trained(problem.spec, [from_linear(layer) for layer in module.linears], module)

@@ -1,0 +1,81 @@
+"""The networks in PyTorch. control/c/network.c runs the same ones online."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor, nn
+
+from ddeepc.control.controller import Controller
+from ddeepc.control.spec import Kind, Layer
+from ddeepc.errors import DeePCError
+
+
+def tensor(values: ArrayLike) -> Tensor:
+    return torch.from_numpy(np.array(values, dtype=np.float32, order="C"))
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """More threads are no faster at these sizes, and would change the results' last digits."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        with torch.enable_grad():
+            yield
+    finally:
+        torch.set_num_threads(threads)
+
+
+def random_layer(inputs: int, outputs: int, rng: np.random.Generator) -> Layer:
+    """Draw as nn.Linear does, but leave PyTorch's global generator alone."""
+    values = rng.uniform(-1, 1, (inputs + 1, outputs)) / np.sqrt(inputs)
+    return values[:-1].astype(np.float32), values[-1].astype(np.float32)
+
+
+def to_linear(layer: Layer) -> nn.Linear:
+    linear = nn.Linear(*layer[0].shape, device="meta")
+    linear.weight, linear.bias = nn.Parameter(tensor(layer[0].T)), nn.Parameter(tensor(layer[1]))
+    return linear
+
+
+def from_linear(linear: nn.Linear) -> Layer:
+    return linear.weight.detach().numpy().T.copy(), linear.bias.detach().numpy().copy()
+
+
+def perceptron(layers: Sequence[Layer]) -> nn.Sequential:
+    """Return the paper's network, from features to g."""
+    return nn.Sequential(*[part for layer in layers for part in (to_linear(layer), nn.ReLU())][:-1])
+
+
+class Gated(nn.Module):
+    """deep_rollout's network, from features to planned inputs less the latest one.
+
+    The situation sets bounded gains, which multiply features that vanish at rest on target. So
+    the network then asks for no change, whatever its weights: that removes the offset.
+    """
+
+    def __init__(self, layers: Sequence[Layer]) -> None:
+        super().__init__()
+        self.situation, self.gate, self.signal, self.moves = map(to_linear, layers[:4])
+
+    def forward(self, features: Tensor) -> Tensor:
+        increments = features[..., : self.signal.in_features]
+        gains = nn.functional.softsign(self.gate(torch.relu(self.situation(features))))
+        return self.moves(torch.cat([increments, gains * self.signal(increments)], dim=-1))
+
+
+def torch_network(controller: Controller) -> nn.Module:
+    spec = controller.spec
+    if spec.kind is Kind.LINEAR:
+        raise DeePCError(f"{spec.method} has no network. Choose one of the deep_ methods.")
+    return Gated(spec.layers) if spec.kind is Kind.GATED else perceptron(spec.layers)
+
+
+def bare_forward(controller: Controller) -> Callable[[], object]:
+    """Return one forward pass on a ready tensor, with no autograd: the yardstick for a step."""
+    network = torch_network(controller).requires_grad_(False)
+    features = torch.full((1, len(controller.spec.layers[0][0])), 0.5)
+    return lambda: network(features)

@@ -1,0 +1,112 @@
+"""From the arguments of `fit` to a checked, scaled control problem."""
+
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from ddeepc.control.spec import Limits, Spec
+from ddeepc.errors import DeePCError
+from ddeepc.signals.hankel import hankel
+from ddeepc.signals.log import Array, Log
+from ddeepc.signals.scaling import Scale, scale_of
+
+# The paper's g has 181 entries. A network's last layer grows with it; a reduced QP does not.
+NETWORK_COLUMNS = 181
+MOST_COLUMNS = 2000
+
+
+@dataclass(frozen=True)
+class Problem:
+    spec: Spec
+    """Complete but for the network."""
+    log: Log
+    """In the plant's units."""
+    seed: int
+
+
+def per_column(name: str, values: Any, columns: tuple[str, ...], absent: float) -> Array:
+    """Return one number a column, from one for all or one each; None stands for `absent`."""
+    try:
+        given = np.array(values, dtype=object)
+        numbers = np.where(np.equal(given, np.array(None)), absent, given).astype(float)
+        numbers = np.broadcast_to(numbers, len(columns)).copy()
+    except (TypeError, ValueError):
+        numbers = np.array([np.nan])
+    if np.isnan(numbers).any():
+        raise DeePCError(
+            f"{name} holds {values!r}. Give one number, or one for each of {', '.join(columns)}."
+        )
+    return numbers
+
+
+def interval(name: str, pair: Any, columns: tuple[str, ...]) -> tuple[Array, Array]:
+    try:
+        given_low, given_high = (None, None) if pair is None else pair
+    except (TypeError, ValueError):
+        raise DeePCError(f"{name} is {pair!r}. Give a pair (low, high).") from None
+    low = per_column(name, given_low, columns, -np.inf)
+    high = per_column(name, given_high, columns, np.inf)
+    for column, a, b in zip(columns, low, high, strict=True):
+        if a >= b:
+            raise DeePCError(
+                f"{name} for {column} runs from {a:g} to {b:g}. Give (low, high) with low < high."
+            )
+    return low, high
+
+
+def make_limits(log: Log, u_limits: Any, y_limits: Any, rate_limits: Any) -> Limits:
+    rate = per_column("rate_limits", rate_limits, log.inputs, np.inf)
+    if (rate <= 0).any():
+        raise DeePCError(
+            f"rate_limits is {rate_limits!r}. Give each input's largest change a step, above zero."
+        )
+    u, y = interval("u_limits", u_limits, log.inputs), interval("y_limits", y_limits, log.outputs)
+    return Limits(*u, *y, rate)
+
+
+def make_scale(name: str, pair: Any, values: Array, columns: tuple[str, ...]) -> Scale:
+    own = scale_of(values, columns)
+    if pair is None:
+        return own
+    low, high = interval(name, pair, columns)
+    if not np.isfinite(high - low).all():
+        raise DeePCError(f"{name} is {pair!r}. Give finite (low, high), or None to use the data's.")
+    return Scale(low, high - low)
+
+
+def make_weights(log: Log, output_weights: Any) -> Array:
+    weights = per_column("output_weights", output_weights, log.outputs, 1.0)
+    if not (np.isfinite(weights) & (weights > 0)).all():
+        raise DeePCError(
+            f"output_weights is {output_weights!r}. Give numbers above zero; "
+            "a small one makes an output matter little."
+        )
+    return weights
+
+
+def whole(name: str, value: Any, least: int, most: int) -> int:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Integral)
+        or not least <= int(value) <= most
+    ):
+        raise DeePCError(f"{name} is {value!r}. Give a whole number from {least} to {most}.")
+    return int(value)
+
+
+def choose_columns(log: Log, t_ini: int, horizon: int, count: int) -> Array:
+    """Return Hankel columns of a log that was not made for the purpose.
+
+    Held inputs make most windows alike, so the most independent ones are taken first.
+    """
+    candidates = hankel(log, t_ini, horizon, most=10_000)
+    rows, available = candidates.shape
+    count = max(count, rows * 3 // 2)
+    if available <= count:
+        return candidates
+    order = scipy.linalg.qr(candidates, mode="r", pivoting=True)[1]
+    others = np.random.default_rng(0).permutation(order[rows:])[: count - rows]
+    return candidates[:, np.sort(np.append(order[:rows], others))]
