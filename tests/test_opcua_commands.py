@@ -80,7 +80,7 @@ def port():
 def controller(tmp_path_factory):
     path = tmp_path_factory.mktemp("controller") / "heater.ddeepc"
     log = ddeepc.read_log(EXAMPLE, *COLUMNS)
-    ddeepc.fit(log, u_limits=(0, 100), rate_limits=10, batches=150).save(path)
+    ddeepc.fit(log, u_limits=(0, 100), rate_limits=10, batches=40, batch_size=32).save(path)
     return path
 
 

@@ -16,6 +16,8 @@ import ddeepc
 from ddeepc.deploy.opcua.bench import BENCHES
 from ddeepc.deploy.opcua.loop import Loop
 from ddeepc.deploy.opcua.mapping import map_nodes
+from ddeepc.deploy.opcua.pilot import Pilot
+from ddeepc.deploy.opcua.security import Login
 from ddeepc.deploy.opcua.session import Address
 from ddeepc.deploy.opcua.simulator import Simulator
 
@@ -258,6 +260,41 @@ async def test_a_command_that_comes_far_too_late_is_not_written(rig):
     assert await rig.nodes["Q1"].read_value() == 20
 
 
+def test_a_short_gap_keeps_the_history_and_a_long_one_starts_afresh(rig):
+    mapping = map_nodes(("Q1", "Q2"), ("T1", "T2"), True)
+    pilot = Pilot(rig.controller.copy(), mapping, dict.fromkeys(mapping.inputs, Type.Double))
+    twin, u, y_ref = rig.controller.copy(), [20.0, 15.0], [35.0, 31.5]
+
+    def both(tick, y):
+        signals = [*mapping.inputs, *mapping.outputs, *mapping.setpoints]
+        command, _ = pilot.command(tick, dict(zip(signals, u + y + y_ref + u, strict=True)))
+        assert list(command.values()) == pytest.approx(twin.step(y, y_ref, u, applied=u))
+
+    twin.reset(u, [34.5, 31.2])
+    both(0, [34.5, 31.2])
+    for _ in range(2):
+        twin.step(None, y_ref, u, applied=u)
+    both(3, [34.8, 31.4])
+    twin.reset(u, [35.1, 31.6])
+    both(7, [35.1, 31.6])
+
+
+@scene
+async def test_a_login_refused_on_reconnecting_ends_the_run_with_its_record(rig):
+    gate = rig.simulator.server.iserver.user_manager
+    with pytest.raises(ddeepc.DeePCError, match="refused the login"):
+        async with rig.running(rig.loop()):
+            await rig.until("written", 2)
+            gate.login = Login("someone", "else")
+            try:
+                for transport in list(rig.simulator.server.iserver.asyncio_transports):
+                    transport.close()
+                await asyncio.wait([rig._task], timeout=30)
+            finally:
+                gate.login = None
+    assert len(pd.read_csv(rig.record)) == len(rig.samples)
+
+
 @scene
 async def test_every_unfit_node_is_named_before_anything_is_written(rig):
     nodes = {
@@ -308,11 +345,3 @@ async def test_the_simulators_actuators_saturate_and_ignore_nonsense(rig):
     await rig.simulator.advance()
     assert [await rig.nodes[name].read_value() for name in ("Q1", "Q2")] == [100, 7]
     assert 21 < await rig.nodes["T1"].read_value() < 40
-
-
-@pytest.mark.parametrize("name", BENCHES)
-def test_each_simulated_plant_starts_at_rest_away_from_its_setpoint(name):
-    bench = BENCHES[name]
-    x = bench.rest(bench.u_start)
-    assert bench.plant.step(x, np.array([bench.u_start])) == pytest.approx(x, rel=1e-6)
-    assert np.abs(bench.plant.measure(bench.rest(bench.u_target) - x)).min() > 1

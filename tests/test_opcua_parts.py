@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 
 from ddeepc import DeePCError
 from ddeepc.deploy.opcua import timing
+from ddeepc.deploy.opcua.bench import BENCHES
 from ddeepc.deploy.opcua.mapping import map_nodes
 from ddeepc.deploy.opcua.record import Record, Sample, record_path
 from ddeepc.deploy.opcua.session import checked_url
@@ -180,3 +181,11 @@ def test_a_failing_record_is_reported_once_and_stops_nothing(tmp_path):
     record.close()
     assert record.failed
     assert len(said) == 1
+
+
+@pytest.mark.parametrize("name", BENCHES)
+def test_each_simulated_plant_starts_at_rest_away_from_its_setpoint(name):
+    bench = BENCHES[name]
+    x = bench.rest(bench.u_start)
+    assert bench.plant.step(x, np.array([bench.u_start])) == pytest.approx(x, rel=1e-6)
+    assert np.abs(bench.plant.measure(bench.rest(bench.u_target) - x)).min() > 1

@@ -73,7 +73,7 @@ def main(args: argparse.Namespace) -> int:
     bounded = np.isfinite(controller.u_limits).all(axis=0)
     if args.write and not bounded.all():
         names = ", ".join(np.array(controller.inputs)[~bounded])
-        _say(f"Warning: {names} lack(s) a limit. Set both with `ddeepc fit --limit`.")
+        _say(f"Warning: a low or high limit is missing for {names}. See `ddeepc fit --limit`.")
 
     tally = asyncio.run(_until_signalled(loop))
     outcomes = tally.outcomes

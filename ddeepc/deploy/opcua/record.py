@@ -58,7 +58,8 @@ class Record:
             f"loop.{name}" if name in names else name for name in ("time", "utc", "status")
         )
         try:
-            path.parent.mkdir(parents=True, exist_ok=True)
+            with suppress(FileExistsError):  # opening gives the better message
+                path.parent.mkdir(parents=True)
             self._file = path.open("x", newline="", encoding="utf-8")
             self._write([first, *names, *mapping.setpoints, *commands, *last])
         except OSError as error:
