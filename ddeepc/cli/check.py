@@ -43,7 +43,7 @@ def main(args: argparse.Namespace) -> None:
     print(telling.what_was_found(diagnosis))
     if diagnosis.dynamics and diagnosis.verdict != "hopeless":
         print(
-            f"`ddeepc fit` will use period {log.period:g}, t_ini {diagnosis.dynamics.t_ini} "
+            f"`ddeepc fit` will use period {log.period:g} s, t_ini {diagnosis.dynamics.t_ini} "
             f"and horizon {diagnosis.dynamics.horizon}."
         )
     print(f"\nVerdict: {diagnosis.verdict}. {_MEANING[diagnosis.verdict]}")

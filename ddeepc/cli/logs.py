@@ -29,7 +29,7 @@ def add_log_arguments(parser: argparse.ArgumentParser) -> None:
         "--period",
         type=positive,
         metavar="P",
-        help="the controller's period (default: proposed from the log); "
+        help="the controller's period in seconds (default: proposed from the log); "
         "without --time, the time between two rows",
     )
     add(
@@ -75,13 +75,7 @@ def read_at_period(args: argparse.Namespace) -> tuple[Log, Log]:
         # Nothing tells how long a row is, so a controller for any other period would mislead.
         log = read(args, args.logs, args.period)
         return log, log
-    try:
-        recorded = read(args, args.logs, None)
-    except DeePCError:
-        if args.period is None:
-            raise
-        # Files sampled at different or uneven rates have no period of their own.
-        recorded = read(args, args.logs, args.period)
+    recorded = read(args, args.logs, None)
     return resample(recorded, args.period or propose_period(recorded)), recorded
 
 

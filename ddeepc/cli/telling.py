@@ -30,7 +30,7 @@ def listed(findings: Iterable[Finding]) -> str:
 def what_was_read(args: argparse.Namespace, log: Log, recorded: Log) -> str:
     lines = [
         f"Read {len(recorded)} rows in {len(recorded.starts)} experiment(s), "
-        f"at a period of {recorded.period:g}."
+        f"at a period of {recorded.period:g} s."
     ]
     for role, names, values in (
         ("input ", log.inputs, recorded.u),
@@ -40,17 +40,17 @@ def what_was_read(args: argparse.Namespace, log: Log, recorded: Log) -> str:
             lines.append(f"  {role} {name}: {column.min():g} to {column.max():g}")
     lines += [wrapped(note, "  note: ") for note in log.notes]
     if args.time is None and args.period is None:
-        hint = "Times are counted in rows. Give --time, or the time between rows as --period."
+        hint = "Rows are taken to be 1 s apart. Give --time, or the time between rows as --period."
         lines.append(wrapped(hint, "  note: "))
     if log.period != recorded.period:
         which = "given" if args.period else "proposed"
-        lines.append(f"Working with {len(log)} rows at the {which} period of {log.period:g}.")
+        lines.append(f"Working with {len(log)} rows at the {which} period of {log.period:g} s.")
     return "\n".join(lines)
 
 
 def what_was_found(diagnosis: Diagnosis) -> str:
     facts = diagnosis.as_dict()
-    lines = ["Step responses (times in the unit of the period):"] if facts["responses"] else []
+    lines = ["Step responses:"] if facts["responses"] else []
     for path in facts["responses"]:
         settling = path["settling_time"]
         lines.append(
@@ -59,8 +59,8 @@ def what_was_found(diagnosis: Diagnosis) -> str:
             + (
                 "weak"
                 if path["weak"]
-                else f"dead time {path['dead_time']:g}, "
-                + (f"settles in {settling:g}" if settling else "does not settle")
+                else f"dead time {path['dead_time']:g} s, "
+                + (f"settles in {settling:g} s" if settling else "does not settle")
             )
         )
     if held := facts["held_out"]:

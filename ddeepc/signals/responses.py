@@ -86,6 +86,11 @@ class _Pieces:
         self.used = (np.arange(length) < sizes[chosen, None]) & (np.arange(length) >= 2)
         self.rows, self.length = int(self.used.sum()), length
         self.longest_delay = min(LONGEST_DELAY, length // 5)
+        self.few_steps = np.abs(np.diff(self.u)).sum(axis=(1, 2)).max() < 4
+        # In a step test, an unknown starting state would swallow the first step's response.
+        before = np.abs(self.u).max(axis=0).cumsum(axis=1) == 0
+        drift = np.abs((self.y - self.y[:, :, :1]) * before).max()
+        self.from_rest = self.few_steps and drift < 0.05
 
 
 @dataclass(frozen=True)
@@ -138,7 +143,9 @@ class _Problem:
     def refine(self, start: _Fit, integrating: bool = False) -> _Fit:
         n = len(start.delays)
         low = np.r_[np.log([_NEVER / 1.1 if integrating else 0.2, 0.05, 8]), np.zeros(n)]
-        high = np.r_[np.log([_NEVER, self.data.length, _NEVER]), [self.data.longest_delay + 1] * n]
+        high = np.r_[
+            np.log([_NEVER, self.data.length / 8, _NEVER]), [self.data.longest_delay + 1] * n
+        ]
         found = least_squares(
             lambda v: self.solve(v[:3], v[3:]).errors / math.sqrt(start.cost),
             np.clip(np.r_[start.shape, start.delays], low + 0.02, high - 0.02),
@@ -156,6 +163,7 @@ class _Problem:
         ones = np.ones(self.data.length)
         step = lfilter(*lag, ones)
         free = lfilter(*whiten, [ones, step, np.diff(step, prepend=0.0)])
+        free = free[:1] if self.data.from_rest else free
         free = np.linalg.qr(free.T * self.data.used[:, :, None])[0]
         x = lfilter(*lag, lfilter(*whiten, self.u))
         return x, self._without(lfilter(*whiten, self.y)[None], free)[0], free
@@ -185,7 +193,8 @@ def _responses(data: _Pieces, output: int) -> list[Response]:
     rival = _best([led.refine(_best(starts)), led.refine(led.scan(fit.shape))])
     if _better(rival, fit, data.rows) and rival.cost < 0.97 * fit.cost:
         problem, fit = led, rival
-    if fit.shape[0] > math.log(data.length / 100):
+    # After only a few steps, a lead and an integrator could pass any drift off as a response.
+    if not data.few_steps and fit.shape[0] > math.log(data.length / 100):
         endless = problem.refine(fit, integrating=True)
         fit = fit if _better(fit, endless, data.rows, _EVIDENCE / 2) else endless
 
@@ -193,13 +202,13 @@ def _responses(data: _Pieces, output: int) -> list[Response]:
     for i in inputs:
         rest = _Problem(data, output, [k for k in inputs if k != i], problem.leads)
         if _better(fit, rest.solve(fit.shape, np.delete(fit.delays, i)), data.rows):
-            found.append(_read_off(fit, i, output, data.units[output, i]))
+            found.append(_read_off(fit, i, output, data))
     return found
 
 
-def _read_off(fit: _Fit, i: int, output: int, unit: float) -> Response:
+def _read_off(fit: _Fit, i: int, output: int, data: _Pieces) -> Response:
     slow, fast = np.exp(fit.shape[:2])
-    integrating = slow > _NEVER / 2
+    integrating = slow > 2 * data.length
     gain, lead = np.r_[fit.weights[i :: len(fit.delays)], 0.0][:2]
     length = 40 + 4 * fast if integrating else min(10 * (slow + 2 * fast) + 5, 200_000)
     step = lfilter(*_lag(fit.shape), np.ones(int(length)))
@@ -213,7 +222,7 @@ def _read_off(fit: _Fit, i: int, output: int, unit: float) -> Response:
     return Response(
         i,
         output,
-        float(change * unit),
+        float(change * data.units[output, i]),
         float(change * 40 if integrating else change),
         dead,
         int(np.argmax(np.abs(path) >= 0.5 * peak)),

@@ -32,7 +32,7 @@ class Experiment:
             f"With the loop in manual, step each input on its own schedule to random levels: "
             f"{ranges}. Hold each level for {self.shortest_hold} to {self.longest_hold} samples"
             f"{', and follow it by its mirror image' if self.balanced else ''}. "
-            f"Log {self.rows} rows at a period of {self.period:g}."
+            f"Log {self.rows} rows at a period of {self.period:g} s."
         )
 
     def sequence(self, inputs: tuple[str, ...], seed: int = 0) -> Array:

@@ -149,10 +149,12 @@ def _switched(move: Array, before: Array, y: Array) -> bool:
     off = before == before.min()
     rises = move[off] > 0
     count, waits = rises.sum(), np.diff(np.flatnonzero(rises))
-    if len(np.unique(before)) > 2 or not 10 <= count < len(rises) / 3 or np.ptp(waits) <= 2:
+    two_levels = np.mean(off | (before == before.max())) > 0.95
+    if not two_levels or count < 10 or np.ptp(waits) <= 1:
         return False
     ranked = rises[np.argsort(y[off], axis=0)]
-    return bool(max(ranked[:count].mean(axis=0).max(), ranked[-count:].mean(axis=0).max()) > 0.6)
+    hits = max(ranked[:count].mean(axis=0).max(), ranked[-count:].mean(axis=0).max())
+    return bool(1 - hits < 0.35 * (1 - rises.mean()))
 
 
 def _is_one_wave(changes: Array) -> bool:

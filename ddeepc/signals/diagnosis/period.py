@@ -26,13 +26,14 @@ def propose_period(log: Log, responses: list[Response] | None = None) -> float:
         return log.period
     paths = main_responses(fit_responses(log) if responses is None else responses)
     coarse, ratio, found = log, 1, paths
-    # What is slow beside the sampling shows only in a coarser log.
-    while _too_slow(found) and len(coarse) >= 2000 and _hold(coarse) >= 8:
+    # A slow response or a long delay shows only in a coarser log, so look at least once.
+    while (coarse is log or _too_slow(found)) and len(coarse) >= 2000 and _hold(coarse) >= 24:
         coarse = resample(coarse, 4 * coarse.period)
         if any(still_columns(coarse)):
             break
         found = main_responses(fit_responses(coarse))
-        if found and (not paths or all(math.isfinite(path.settling) for path in found)):
+        settles = bool(found) and all(math.isfinite(path.settling) for path in found)
+        if not paths or (settles and (_too_slow(paths) or any(p.dead_time > 15 for p in found))):
             paths, ratio = found, round(coarse.period / log.period)
     if not paths:
         return log.period

@@ -88,7 +88,7 @@ def timing(log: Log, dynamics: Dynamics, proposed_period: float) -> Iterator[Fin
     settling = max(path.settling for path in paths)
     if proposed_period > 2.9 * log.period or 200 < settling < math.inf:
         remedy = (
-            f"A period of {proposed_period:g} suits it better."
+            f"A period of {proposed_period:g} s suits it better."
             if proposed_period > log.period
             else "A longer log, with inputs held for longer, would allow a longer period."
         )

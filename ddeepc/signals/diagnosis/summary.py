@@ -38,7 +38,7 @@ class Diagnosis:
         return verdict_of(self.findings)
 
     def as_dict(self) -> dict[str, Any]:
-        """Return plain values for `json.dumps`. Times are in the unit of the period."""
+        """Return plain values for `json.dumps`. Times are in seconds."""
         log, dynamics, held = self.log, self.dynamics, self.prediction
         return {
             "verdict": self.verdict,

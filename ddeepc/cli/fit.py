@@ -1,0 +1,130 @@
+"""`ddeepc fit`: from log files to a controller and a report on it."""
+
+import argparse
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import rich.progress
+from rich.console import Console
+
+import ddeepc
+from ddeepc.cli import logs, telling
+from ddeepc.errors import DeePCError
+from ddeepc.signals.diagnosis import Diagnosis, diagnose
+from ddeepc.training.progress import OnProgress, Progress
+from ddeepc.training.settings import SETTINGS, settings_for
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    logs.add_log_arguments(parser)
+    add = parser.add_argument
+    many: dict[str, Any] = {"action": "append", "default": []}
+    add("--out", required=True, type=Path, metavar="FILE", help="the controller file to write")
+    add("--report", type=Path, metavar="FILE", help="the HTML report (default: beside --out)")
+    add("--rate-limit", **many, metavar="A=STEP", help="an input's largest change in one period")
+    add("--weight", **many, metavar="C=W", help="how much an output's error counts (default: 1)")
+    add("--calm", type=float, help="above 1 is calmer and more robust, below 1 faster (default: 1)")
+    add = parser.add_argument_group("the method").add_argument
+    add("--method", choices=list(SETTINGS), default="deep_rollout", help="default: deep_rollout")
+    add("--seed", type=int, default=0, help="default: 0")
+    add("--t-ini", type=int, metavar="ROWS", help="rows of past (default: as `check` proposes)")
+    add("--horizon", type=int, metavar="ROWS", help="rows of plan (default: as `check` proposes)")
+    add("--hankel-log", **many, type=Path, metavar="LOG", help="a log for the Hankel matrices")
+    add("--set", **many, metavar="NAME=VALUE", help="a method's own setting, as in batches=2000")
+
+
+def main(args: argparse.Namespace) -> None:
+    settings = _settings(args)
+    sources = [*args.logs, *args.hankel_log]
+    logs.require_writable("--out", args.out, sources)
+    report = args.report or args.out.with_suffix(".html")
+    logs.require_writable("--report", report, [*sources, args.out])
+
+    log, recorded = logs.read_at_period(args)
+    u_limits, y_limits = logs.limits(args, log)
+    rates = logs.per_column("--rate-limit", args.rate_limit, log.inputs, args.inputs, float("inf"))
+    weights = logs.per_column("--weight", args.weight, log.outputs, args.outputs, 1.0)
+    hankel_log = logs.read(args, args.hankel_log, log.period) if args.hankel_log else None
+    print(telling.what_was_read(args, log, recorded), flush=True)
+    diagnosis = diagnose(log, recorded=recorded, u_limits=u_limits)
+    _refuse_hopeless(diagnosis)
+    print(telling.what_was_found(diagnosis), flush=True)
+
+    # Imported late, so that a mistake above is reported without a wait for PyTorch.
+    from ddeepc.evaluation.reports.fit import write_fit_report
+    from ddeepc.training.identify import fit_predictor
+
+    with _progress() as progress:
+        controller = ddeepc.fit(
+            log,
+            args.method,
+            u_limits=u_limits,
+            y_limits=y_limits,
+            rate_limits=rates,
+            seed=args.seed,
+            output_weights=weights,
+            t_ini=args.t_ini,
+            horizon=args.horizon,
+            hankel_log=hankel_log,
+            progress=progress,
+            **settings,
+        )
+    print("Trying the controller on the learned predictor.", flush=True)
+    judgement = write_fit_report(log, controller, fit_predictor(log, args.seed), diagnosis, report)
+    # Last, so that no failure or interruption costs the controller that was there.
+    controller.save(args.out)
+
+    print(
+        f"Wrote {args.out} ({controller.method}; step it every {controller.period:g} s; "
+        f"t_ini {controller.t_ini}, horizon {controller.horizon}) and {report}."
+    )
+    notes = [f for f in judgement.findings if f.severity == "note" and f not in diagnosis.findings]
+    if notes:
+        print(telling.listed(notes))
+    print(f"\nVerdict: {judgement.verdict}. Read the report before you close the loop.", flush=True)
+    if warnings := [finding for finding in judgement.findings if finding.severity != "note"]:
+        lines = "!" * 60, "DO NOT TRUST THIS CONTROLLER YET", telling.listed(warnings), "!" * 60
+        print(*lines, sep="\n", file=sys.stderr)
+
+
+def _settings(args: argparse.Namespace) -> dict[str, Any]:
+    given: dict[str, Any] = {} if args.calm is None else {"calm": args.calm}
+    for item in args.set:
+        name, equals, value = item.partition("=")
+        if not equals:
+            raise DeePCError(f"--set {item} has no value. Write NAME=VALUE, as in batches=2000.")
+        given[name] = value.split(",") if name == "hidden" else value
+    return settings_for(args.method, given).model_dump()
+
+
+def _refuse_hopeless(diagnosis: Diagnosis) -> None:
+    if diagnosis.verdict == "hopeless":
+        reasons = telling.listed(one for one in diagnosis.findings if one.severity != "note")
+        raise DeePCError(
+            f"No controller can be learned from this log, so nothing was written.\n{reasons}\n"
+            "`ddeepc check` with --experiment FILE.csv writes the inputs for a better experiment."
+        )
+
+
+@contextmanager
+def _progress() -> Iterator[OnProgress]:
+    """Show bars on a terminal, and elsewhere a line for each quarter of the work."""
+    console = Console()
+    bars = rich.progress.Progress(console=console, disable=not console.is_terminal)
+    tasks: dict[str, rich.progress.TaskID] = {}
+    told = set()
+
+    def show(now: Progress) -> None:
+        label, quarter = f"Learning the {now.phase}", 4 * now.done // now.total
+        if label not in tasks:
+            tasks[label] = bars.add_task(label, total=now.total)
+        bars.update(tasks[label], completed=now.done)
+        if bars.disable and (label, quarter) not in told:
+            told.add((label, quarter))
+            print(f"{label}: {25 * quarter} %", flush=True)
+
+    with bars:
+        yield show

@@ -1,0 +1,87 @@
+"""The figures of the fit report."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ddeepc.control.controller import Controller
+from ddeepc.evaluation.reports.stress import Outcome
+from ddeepc.signals.diagnosis.prediction import HeldOut
+from ddeepc.signals.log import Array, Log
+
+_POINTS = 4000
+_COLOURS = "#1f6fb2", "#23863b", "#d1600a", "#8a4fb5"
+
+
+def data_figure(log: Log) -> Figure:
+    figure, axes, unit = _stack((*log.outputs, *log.inputs), len(log), log.period)
+    # A long log is drawn as the band between each stretch's extremes, which hides no spike.
+    firsts = np.arange(0, len(log), max(1, len(log) // _POINTS))
+    for k, (panel, column) in enumerate(zip(axes, (*log.y.T, *log.u.T), strict=True)):
+        band = np.c_[np.minimum.reduceat(column, firsts), np.maximum.reduceat(column, firsts)]
+        is_output = k < len(log.outputs)
+        panel.plot(
+            firsts.repeat(2) * unit,
+            band.ravel(),
+            color=_COLOURS[0] if is_output else "#566070",
+            drawstyle="default" if is_output else "steps-post",
+            linewidth=0.9,
+        )
+        for start in log.starts[1:200]:
+            panel.axvline(start * unit, color="black", linestyle=":", linewidth=0.8)
+    return figure
+
+
+def prediction_figure(log: Log, held: HeldOut) -> Figure:
+    measured, predicted = held.measured[-1000:], held.predicted[-1000:]
+    rows = held.rows[-1000:] - held.rows[-1000:][0]
+    figure, axes, unit = _stack(log.outputs, int(rows[-1]), log.period)
+    for j, panel in enumerate(axes):
+        panel.plot(rows * unit, measured[:, j], color="#1c2430", linewidth=1, label="measured")
+        panel.plot(rows * unit, predicted[:, j], color=_COLOURS[2], linewidth=1, label="predicted")
+    return _with_legend(figure)
+
+
+def loop_figure(controller: Controller, outcomes: Sequence[Outcome], first_colour: int) -> Figure:
+    y_ref, p = outcomes[0].run.y_ref, len(controller.outputs)
+    names = (*controller.outputs, *controller.inputs)
+    figure, axes, unit = _stack(names, len(y_ref), controller.period)
+    time = np.arange(len(y_ref)) * unit
+    limits: Array = np.hstack([controller.y_limits, controller.u_limits])
+    for k, panel in enumerate(axes):
+        style = "default" if k < p else "steps-post"
+        if k < p:
+            panel.step(time, y_ref[:, k], "k--", where="post", linewidth=1, label="set-point")
+        for outcome, colour in zip(outcomes, _COLOURS[first_colour:], strict=False):
+            values = np.hstack([outcome.run.y[0], outcome.run.u[0]])[:, k]
+            panel.plot(time, values, color=colour, drawstyle=style, lw=1.2, label=outcome.name)
+        low, high = panel.get_ylim()
+        for limit in limits[:, k]:
+            if low <= limit <= high:
+                panel.axhline(limit, color="#c2281d", linestyle=":", linewidth=1)
+    return _with_legend(figure)
+
+
+def _stack(names: Sequence[str], rows: int, period: float) -> tuple[Figure, list[Axes], float]:
+    """Return a panel for each name over one time axis, and a row's length on that axis."""
+    figure = Figure(figsize=(9, 0.7 + 1.35 * len(names)), layout="constrained")
+    axes = list(figure.subplots(len(names), sharex=True, squeeze=False)[:, 0])
+    for panel, name in zip(axes, names, strict=True):
+        panel.set_title(name[:100], loc="left", fontsize=10, pad=3)
+        panel.grid(alpha=0.25)
+        panel.margins(x=0)
+        panel.ticklabel_format(useOffset=False, style="plain")
+    duration = rows * period
+    label, seconds = (
+        ("h", 3600) if duration > 36_000 else ("min", 60) if duration > 900 else ("s", 1)
+    )
+    axes[-1].set_xlabel(f"time ({label})")
+    return figure, axes, period / seconds
+
+
+def _with_legend(figure: Figure) -> Figure:
+    handles, labels = figure.axes[0].get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside upper right", ncols=4, frameon=False)
+    return figure
