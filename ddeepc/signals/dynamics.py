@@ -12,7 +12,7 @@ from ddeepc.signals.scaling import scale_of, scaled
 
 LONGEST_RESPONSE = 400
 _ROWS = 16_000
-_ORDERS = (1, 2, 3, 4, 6, 8, 10, 12, 16, 20, 24, 32, 40, 48)
+_ORDERS = (1, 2, 3, 4, 6, 8, 10, 12, 16, 20, 24, 32, 40, 48, 64)
 
 
 @dataclass(frozen=True)

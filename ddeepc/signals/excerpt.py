@@ -21,18 +21,21 @@ def excerpt(log: Log, rows: int, piece: int) -> Log:
     )
     sizes = np.diff(firsts, append=len(log))
     spreads = []
-    for column in (*log.u.T, *log.y.T):
+    for column in log.u.T:
         centred = column - np.repeat(np.add.reduceat(column, firsts) / sizes, sizes)
         spread = np.sqrt(np.add.reduceat(centred**2, firsts))
         spreads.append(spread / (spread.max() or 1.0))
-    liveliness = np.log(np.array(spreads[: len(log.inputs)]) + 0.02).sum(axis=0)
+    liveliness = np.log(np.array(spreads) + 0.02).sum(axis=0)
     order = np.argsort(-liveliness, kind="stable")
     chosen = order[: np.searchsorted(sizes[order].cumsum(), 0.75 * rows) + 1].tolist()
-    for i, spread in enumerate(spreads):
-        # An output's liveliest piece may be a glitch, so it is taken only as a last resort.
-        if spread[chosen].max() < (0.3 if i < len(log.inputs) else 1e-6) * spread.max():
+    for spread in spreads:
+        if spread[chosen].max() < 0.3 * spread.max():
             chosen.append(int(spread.argmax()))
-    chosen.sort()
+    for column in (*log.u.T, *log.y.T):
+        low, high = np.minimum.reduceat(column, firsts), np.maximum.reduceat(column, firsts)
+        if low[chosen].min() == high[chosen].max():
+            chosen += [int(low.argmin()), int(high.argmax())]
+    chosen = sorted(set(chosen))
     index = np.concatenate([np.arange(firsts[k], firsts[k] + sizes[k]) for k in chosen])
     starts = sizes[chosen].cumsum() - sizes[chosen]
     u, y = log.u[index], log.y[index]

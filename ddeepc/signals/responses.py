@@ -250,7 +250,8 @@ def _shift(x: Array, delay: float) -> Array:
 
 def _regress(columns: Array, target: Array) -> Array:
     gram = columns @ columns.T
-    return np.linalg.solve(gram + np.diag(1e-9 * gram.diagonal() + 1e-30), columns @ target)
+    gram += np.diag(1e-9 * gram.diagonal() + 1e-30)
+    return np.asarray(np.linalg.solve(gram, columns @ target))
 
 
 def _best(fits: list[_Fit]) -> _Fit:
@@ -260,4 +261,5 @@ def _best(fits: list[_Fit]) -> _Fit:
 def _better(fit: _Fit, other: _Fit, rows: int, evidence: float = _EVIDENCE) -> bool:
     """Say whether `fit` beats `other` by more than chance; errors that run together count less."""
     alike = np.clip(np.mean(fit.errors[1:] * fit.errors[:-1]) / fit.cost, 0.0, 0.9)
-    return bool(rows * (1 - alike) / (1 + alike) * math.log(other.cost / fit.cost) > evidence)
+    independent = max(rows * (1 - alike) / (1 + alike), min(rows, 15))
+    return bool(independent * math.log(other.cost / fit.cost) > evidence)

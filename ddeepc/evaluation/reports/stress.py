@@ -103,7 +103,7 @@ def findings_of(outcomes: list[Outcome], controller: Controller) -> Iterator[Fin
 
 @dataclass(frozen=True)
 class _Altered:
-    """The predictor behind an actuator with another gain and a delay, whose queue ends the state."""
+    """The predictor behind an actuator with another gain and a delay, queued in the state."""
 
     predictor: Predictor
     centre: Array
@@ -127,7 +127,7 @@ class _Altered:
 
 
 def _set_points(controller: Controller, predictor: Predictor, log: Log) -> tuple[Array, Array]:
-    """Return rest points within the limits: the log's middle, then outputs up in turn, then down."""
+    """Return rest points within the limits: the log's middle, outputs up in turn, all down."""
     scales, m, p = (predictor.u_scale, predictor.y_scale), len(log.inputs), len(log.outputs)
     low, high = (
         np.r_[scales[0].apply(u), scales[1].apply(y)]

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ddeepc.errors import DeePCError
 from ddeepc.signals.dynamics import best_arx
@@ -18,7 +19,7 @@ class HeldOut:
     """Predictions `steps` rows ahead from the inputs alone, in the plant's units."""
 
     steps: int
-    rows: Array
+    rows: NDArray[np.intp]
     measured: Array
     predicted: Array
     naive: Array
@@ -54,7 +55,7 @@ def held_out(log: Log, steps: int) -> HeldOut | None:
     return HeldOut(steps, at, log.y[at], predicted, naive)
 
 
-def _predict(log: Log, first: int, end: int, steps: int) -> tuple[Array, ...]:
+def _predict(log: Log, first: int, end: int, steps: int) -> tuple[np.ndarray, ...]:
     others = join([rows(log, a, b) for a, b in ((0, first), (end, len(log))) if a < b])
     model = best_arx(others)
     n = model.lags

@@ -1,0 +1,190 @@
+"""The diagnosis finds what was planted in simulated logs, and nothing in good ones."""
+
+import json
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.signal import lfilter
+
+from ddeepc import Log, read_log
+from ddeepc.signals.diagnosis import diagnose, propose_period
+from ddeepc.signals.diagnosis.prediction import held_out
+from ddeepc.signals.dynamics import LONGEST_RESPONSE, estimate_dynamics
+from ddeepc.signals.excerpt import excerpt
+from ddeepc.signals.excitation import random_steps
+from ddeepc.signals.reading import resample
+
+
+def steps(rows=2000, hold=20, seed=0):
+    return random_steps(-np.ones(1), np.ones(1), rows, hold, np.random.default_rng(seed))[:, 0]
+
+
+def lag(u, time_constant=10, delay=0):
+    """A first-order plant of unit gain; it settles in three time constants."""
+    pole = np.exp(-1 / time_constant)
+    return lfilter([0] * (delay + 1) + [1 - pole], [1, -pole], u)
+
+
+def noise(rows=2000):
+    return np.random.default_rng(99).standard_normal(rows)
+
+
+def noisy(y, share=0.02):
+    return y + share * np.ptp(y) * noise(len(y))
+
+
+def under_control(set_points, on_off=False):
+    rng = np.random.default_rng(3)
+    u, y, state, integral = np.zeros(2000), np.zeros(2000), 0.0, 0.0
+    for k in range(2000):
+        y[k] = state + 0.02 * rng.standard_normal()
+        error = set_points[k] - y[k]
+        integral += 0.15 * error
+        relay = np.sign(error) if abs(error) > 0.2 or k == 0 else u[k - 1]
+        u[k] = relay if on_off else 1.5 * error + integral
+        state = 0.9 * state + 0.1 * u[k] + 0.02 * rng.standard_normal()
+    return Log(u, y)
+
+
+A, B = steps(), steps(seed=1)
+WAVE, STEP = np.sin(np.arange(2000) / 20), 1.0 * (np.arange(2000) // 450 % 2)
+LEVEL = lag(A, 1e9) * 1e9
+
+GOOD = {
+    "clean": Log(A, lag(A)),
+    "noisy": Log(A, noisy(lag(A), 0.05)),
+    "quantised": Log(A, np.round(5 * lag(A))),
+    "drifting": Log(A, noisy(lag(A) + 0.01 * noise().cumsum())),
+    "fivefold gain": Log(A, noisy(lag(np.exp(0.8 * A)))),
+    "two levels": Log(np.sign(A), lag(np.sign(A))),
+    "measured input": Log(A + 0.02 * noise()[::-1], noisy(lag(A))),
+    "many experiments": Log(A, noisy(lag(A)), starts=range(0, 2000, 100)),
+    "two by two": Log(np.c_[A, B], np.c_[noisy(lag(A + 0.4 * B)), noisy(lag(B - 0.3 * A))]),
+}
+
+
+@pytest.mark.parametrize("case", GOOD)
+def test_a_good_log_raises_no_alarm_and_shows_its_timing(case):
+    diagnosis = diagnose(GOOD[case])
+    assert (diagnosis.verdict, diagnosis.findings) == ("good", ())
+    assert diagnosis.dynamics.dead_time == 0
+    assert diagnosis.dynamics.settling == pytest.approx(30, rel=0.2)
+    assert diagnosis.proposed_period == 1
+
+
+@pytest.mark.parametrize(
+    ("code", "verdict", "log"),
+    [
+        ("input_never_moves", "hopeless", Log(np.c_[A, 0 * A + 5], lag(A))),
+        ("output_never_moves", "hopeless", Log(A, 0 * A)),
+        ("inputs_move_together", "hopeless", Log(np.c_[A, 3 - 2 * A], noisy(lag(A)))),
+        ("inputs_move_together", "doubtful", Log(np.c_[A, A + B / 5], noisy(lag(2 * A + B / 5)))),
+        ("not_exciting", "doubtful", Log(np.c_[A, np.roll(A, 8)], noisy(lag(A)))),
+        ("too_smooth", "doubtful", Log(WAVE.round(4), noisy(lag(WAVE)))),
+        ("few_moves", "doubtful", Log(STEP, noisy(lag(STEP, 30), 0.005))),
+        ("input_without_effect", "doubtful", Log(np.c_[A, B], noisy(lag(A)))),
+        ("output_unexplained", "hopeless", Log(A, noise())),
+        ("output_unexplained", "hopeless", Log(A, noise().cumsum())),
+        ("output_unexplained", "hopeless", Log(A, noisy(WAVE))),
+        ("output_unexplained", "hopeless", Log(A, np.c_[noisy(lag(A)), lag(B)])),
+        ("poor_prediction", "doubtful", Log(A, lag(A) + 0.45 * noise())),
+        ("closed_loop", "doubtful", under_control(steps(hold=100))),
+        ("closed_loop", "doubtful", under_control(0 * A, on_off=True)),
+        ("closed_loop", "hopeless", under_control(0 * A)),
+        ("closed_loop", "hopeless", Log(noisy(lag(A), 0.001), A)),
+        ("too_short", "hopeless", Log(A[:40], lag(A)[:40])),
+        ("too_short", "hopeless", Log(A, lag(A), starts=range(0, 2000, 10))),
+        ("too_short", "doubtful", Log(steps(100, 5), noisy(lag(steps(100, 5), 20)))),
+        ("dead_time", "good", Log(A, noisy(lag(A, delay=12)))),
+        ("dead_time", "doubtful", Log(A, noisy(lag(A, delay=62)))),
+        ("integrating", "good", Log(A, noisy(LEVEL, 0.005))),
+        ("inverse_response", "good", Log(A, noisy(2 * lag(A, 12) - 1.3 * lag(A, 3)))),
+        ("outputs_tied", "good", Log(A, np.c_[noisy(lag(A)), lag(A, 5)])),
+        ("period_too_long", "good", Log(A, noisy(lag(A, 0.3)))),
+        ("period_too_short", "doubtful", Log(steps(6000, 200), noisy(lag(steps(6000, 200), 150)))),
+    ],
+)
+def test_each_fault_is_found(code, verdict, log):
+    diagnosis = diagnose(log)
+    assert code in [finding.code for finding in diagnosis.findings]
+    assert diagnosis.verdict == verdict
+    assert json.loads(json.dumps(diagnosis.as_dict(), allow_nan=False))["verdict"] == verdict
+
+
+@pytest.mark.parametrize("delay", [3, 17, 40])
+def test_the_horizons_and_the_model_reach_past_the_dead_time(delay):
+    dynamics = estimate_dynamics(Log(A, noisy(lag(A, 6, delay), 0.03)))
+    assert abs(dynamics.dead_time - delay) <= 1
+    assert min(dynamics.t_ini, dynamics.horizon, dynamics.model.lags) > delay
+
+
+def test_gains_are_in_the_plants_units_and_an_integrator_has_a_slope():
+    log = Log(50 * A, np.c_[noisy(300 - 100 * lag(A)), noisy(5 * LEVEL, 0.002)], period=2)
+    diagnosis = diagnose(log)
+    settles, integrates = diagnosis.as_dict()["responses"]
+    assert (settles["gain"], settles["settling_time"]) == pytest.approx((-2, 60), rel=0.1)
+    assert (integrates["gain"], integrates["settling_time"]) == (pytest.approx(0.05, 0.1), None)
+    assert diagnosis.dynamics.settling == LONGEST_RESPONSE
+    # An experiment on an integrator must not fill the tank.
+    u = diagnosis.experiment.sequence(log.inputs)[:, 0]
+    middle = (log.u.min() + log.u.max()) / 2
+    assert np.abs((u - middle).cumsum()).max() <= 50 * diagnosis.experiment.longest_hold
+
+
+@pytest.mark.parametrize(
+    ("rows", "time_constant", "delay"), [(20_000, 200, 0), (20_000, 100, 150), (300_000, 4000, 0)]
+)
+def test_an_oversampled_log_gets_a_round_period_that_suits_it(rows, time_constant, delay):
+    u = steps(rows, 2 * time_constant)
+    recorded = Log(u, noisy(lag(u, time_constant, delay)), period=0.5)
+    period = propose_period(recorded)
+    assert period % 5 == 0
+    assert 28 <= 0.5 * (3 * time_constant + delay) / period <= 70
+    diagnosis = diagnose(resample(recorded, period), recorded=recorded)
+    assert (diagnosis.verdict, diagnosis.proposed_period) == ("good", period)
+
+
+def test_held_out_rows_do_not_shape_their_own_prediction():
+    y = noisy(lag(A))
+    changed = np.r_[y[:1500], -y[1500:]]
+    before, after = held_out(Log(A, y), 20), held_out(Log(A, changed), 20)
+    # These predictions start before the last quarter, so only its fit could change them.
+    early = (before.rows >= 1500) & (before.rows < 1520)
+    same = np.isin(after.rows, before.rows[early])
+    assert early.sum() == 20
+    np.testing.assert_array_equal(before.predicted[early], after.predicted[same])
+    assert before.explained > 0.9 > 0.5 > after.explained
+
+
+def test_an_excerpt_is_short_and_keeps_an_input_that_moved_only_briefly():
+    busy, rare = steps(200_000), np.zeros(200_000)
+    rare[150_000:150_400] = steps(400)
+    busy[149_000:153_000] = 0
+    log = Log(np.c_[busy, rare], lag(busy + rare))
+    assert len(excerpt(log, 4000, 2000)) <= 8000
+    assert [path.gain for path in estimate_dynamics(log).responses] == pytest.approx([1, 1], 0.05)
+
+
+@pytest.mark.parametrize("name", ["hankel", "training"])
+def test_the_published_reactor_logs_are_good(shared_logs, name):
+    path = shared_logs / f"reactor_separator_{name}.csv"
+    diagnosis = diagnose(read_log(path, ["Q1", "Q2", "Q3"], ["T1", "T2", "T3"], period=90))
+    assert (diagnosis.verdict, diagnosis.proposed_period) == ("good", 90)
+
+
+@given(
+    rows=st.sampled_from([1, 3, 49, 50, 61, 130, 520]),
+    hold=st.sampled_from([1, 7, 60]),
+    pieces=st.integers(1, 4),
+    shape=st.sampled_from([lag, np.cumsum, np.sign, np.copy, lambda u: u == u.max()]),
+    unit=st.sampled_from([1e-12, 1.0, 1e12]),
+)
+@pytest.mark.filterwarnings("error")
+def test_any_log_gets_a_verdict(rows, hold, pieces, shape, unit):
+    u = steps(rows, hold)
+    log = Log(unit * u, shape(u) / unit, starts=range(0, rows, -(-rows // pieces)))
+    facts = json.loads(json.dumps(diagnose(log).as_dict(), allow_nan=False))
+    assert facts["verdict"] != "good" or rows >= 50
+    assert facts["proposals"]["period"] >= 1
