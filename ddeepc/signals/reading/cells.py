@@ -16,7 +16,7 @@ _MOMENT = (
 )
 _VALUE = re.compile(f"{_NUMBER}|{_MOMENT}|(?i:true|false|on|off)")
 _MISSING = re.compile(
-    r"|[-?*.\u2013\u2014]+|#[A-Z/]+0?[!?]?|[-+]?(nan|inf|infinity|1\.#\w+)|n/?a|nat|null|none"
+    r"|[-?*.\u2013\u2014]+|#[A-Z/]+0?[!?]?|[-+]?(nan|inf|infinity|1\.#\w+)|n/?a|<na>|nat|null|none"
     r"|\[-\d+\].*|bad\b.*|no (data|sample|value|result)|i/o timeout|(comm|calc|scan) (fail|off).*"
     r"|shutdown|error|err|missing|invalid|offline|timeout|pt created|(over|under) ?range",
     re.IGNORECASE,

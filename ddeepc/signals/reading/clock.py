@@ -68,6 +68,12 @@ def in_seconds(table: Table, column: Column, values: Array) -> Array:
         if unit is None and _counts_days(column, known):
             table.note(f"read {column} as a spreadsheet's dates, in days. Periods are in seconds.")
             return np.round(elapsed * 86400, 3)
+        if (
+            unit is None
+            and 40_000 < known[0] < 50_000
+            and np.array_equal(known[:2] - known[0], [0, 1])
+        ):
+            table.note(f"read {column} as seconds. If it counts days, add (days) to its name.")
     if unit is None and (label := column.unit or split_unit(column.name)[1]):
         table.note(f"read {column} as seconds, since {label[:30]!r} is no known unit of time.")
     if unit is None or unit == "seconds":
@@ -99,4 +105,4 @@ def _counts_days(column: Column, values: Array) -> bool:
     step = np.quantile(steps[steps > 0], 0.5, method="lower")
     seconds = steps[np.abs(steps - step) < step / 2].mean() * 86400
     usual = np.abs(seconds / _USUAL_PERIODS - 1).min() < 0.01
-    return bool(usual or (step < 1 and re.search("(?i)dat[eu]", column.name)))
+    return bool(usual or re.search(r"(?i)\bdat(e|um)", column.name))

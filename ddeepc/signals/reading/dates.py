@@ -49,7 +49,7 @@ def read_dates(table: Table, column: Column, text: pa.Array, dayfirst: bool | No
     labels, day = days.dictionary.to_pylist(), days.indices.to_numpy()
     if labels == ["|"]:
         short, turn = fits(parts.field("second"), "") & fits(half, ""), _DAY
-        if short.any() and _in_minutes(table, column, hour, fraction, short.all()):
+        if short.any() and _in_minutes(table, column, hour, fraction, bool(short.all())):
             clock, turn = np.where(short, hour * 60 + minute + fraction, clock), 3600.0
         # Without dates, a clock that falls by most of a turn has passed midnight.
         passed = (np.diff(clock, prepend=0) < -turn / 2) & (clock.max() < turn)

@@ -19,7 +19,7 @@ def fill_gaps(table: Table, column: Column, samples: Samples, index: int, is_inp
     before = known[np.maximum(following - 1, 0)]
     after = known[np.minimum(following, len(known) - 1)]
     mend = (before < gaps) & (experiment[before] == experiment[gaps])
-    spacing = np.median(np.diff(known)) if len(known) > 1 else 1
+    spacing = np.quantile(np.diff(known), 0.5, method="lower") if len(known) > 1 else 1
     if spacing > 1:
         # A slow analyser, or an input that is written only when it changes.
         mend &= is_input | (gaps - before <= 3 * spacing)
@@ -42,7 +42,7 @@ def fill_gaps(table: Table, column: Column, samples: Samples, index: int, is_inp
 def cut_at_gaps(table: Table, columns: list[Column], samples: Samples) -> Samples:
     """Leave out the rows that still lack a value. What follows them is a new experiment."""
     missing = np.isnan(samples.values)
-    keep = ~missing.any(axis=1)
+    keep = missing.sum(axis=1) == 0
     begins = samples.begins | np.r_[True, ~keep[:-1]]
     alone = keep & begins & np.r_[begins[1:] | ~keep[1:], True]
     if not (keep & ~alone).any():
@@ -52,7 +52,7 @@ def cut_at_gaps(table: Table, columns: list[Column], samples: Samples) -> Sample
             f"{table.source} has no two successive rows{cause}. Give a longer, unbroken log."
         )
     if not keep.all():
-        lacking = [str(c) for c, lacks in zip(columns, missing.any(axis=0), strict=True) if lacks]
+        lacking = [str(c) for c, lacks in zip(columns, missing.sum(axis=0), strict=True) if lacks]
         firsts = samples.rows[~keep & np.r_[True, keep[:-1]]]
         table.note(
             f"left out {count(int((~keep).sum()), 'sample')} (from {at_rows(firsts)}) "

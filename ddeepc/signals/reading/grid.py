@@ -16,7 +16,7 @@ from ddeepc.signals.reading.layout import SAMPLE, Row, find_layout, is_comment, 
 from ddeepc.signals.reading.names import Key, locate, plain
 from ddeepc.signals.reading.table import Column, Table, at_rows, count
 
-_BATCH = 20_000  # rows held as Python strings at a time
+_BATCH = 300  # rows held as Python objects at a time; more would wake the garbage collector
 _SUMMARY = re.compile(
     r"\s*((grand |sub)?totals?|sum|summe|gesamt|average|avg|mean|median|min(imum)?|max(imum)?"
     r"|count|std ?(dev)?)[\s:.]*",
@@ -30,6 +30,7 @@ class Kind(Enum):
     REMARK = auto()
     HEADER = auto()
     CUT = auto()
+    LABELLED = auto()  # data amid data; a summary or a setting above or below it
 
 
 class Grid:
@@ -38,7 +39,7 @@ class Grid:
     def __init__(self, rows: Iterator[Row], table: Table, keys: Sequence[Key]) -> None:
         self.table, self.rest = table, rows
         self.sample = list(islice((row for row in rows if "".join(row[1]).strip()), SAMPLE))
-        self.layout = layout = find_layout(self.sample, keys, table.source)
+        self.layout = layout = find_layout(self.sample, keys, table.source, table.separator == " ")
         self.positions = locate(keys, layout.header, table.source)
         self.width = len(layout.header)
         self.names = [plain(name) for name in layout.header]
@@ -75,6 +76,7 @@ class Grid:
         """Yield the data rows, each at least as wide as the header."""
         remarks: list[int] = []
         cut: list[int] = []
+        labelled: list[Row] = []
         total = 0
         for number, cells in chain(self.sample[self.layout.data_at :], self.rest):
             if len(cells) == self.width and cells[0][:1].isdigit():
@@ -83,15 +85,20 @@ class Grid:
                 kind = self._kind(number, cells)
                 cells = [] if kind is Kind.CUT else cells
                 cells = cells + [""] * (self.width - len(cells))
-            if kind is Kind.REMARK:
+            if kind is Kind.REMARK or (kind is Kind.LABELLED and not total):
                 remarks.append(number)
+            elif kind is Kind.LABELLED:
+                labelled.append((number, cells))
             elif kind is Kind.HEADER:
                 self.table.restarts.append(total)
             elif kind is not Kind.BLANK:
                 if kind is Kind.CUT:
                     cut.append(number)
-                total += 1
+                total += 1 + len(labelled)
+                yield from labelled
+                labelled.clear()
                 yield number, cells
+        remarks += [number for number, _ in labelled]
         if len(cut) > max(total / 10, 2):
             raise DeePCError(
                 f"{self.table.source}, {at_rows(cut)}: there are fewer cells than the "
@@ -113,13 +120,15 @@ class Grid:
         if label is None:
             return Kind.BLANK
         if not is_value(label):
-            if self._is_header(number, cells):
+            first = layout.numeric[0]
+            wordy = first >= len(cells) or not is_value(cells[first])
+            if wordy and self._is_header(number, cells):
                 return Kind.HEADER
             if _SUMMARY.fullmatch(label) and (self.labels[label] < 2 or 0 in layout.numeric):
                 return Kind.REMARK
             if is_comment(cells) and (0 in layout.numeric or len(cells) != self.width):
                 return Kind.REMARK
-            if is_heading(cells, layout.numeric):
+            if wordy and is_heading(cells, layout.numeric):
                 return Kind.REMARK
             if len(cells) < layout.needed and not any(map(is_value, cells)):
                 return Kind.REMARK
@@ -133,6 +142,8 @@ class Grid:
                 f"{self.width} columns, so it is unclear which is which. Remove the extra "
                 "separator, or put quotes around the cell that holds it."
             )
+        if layout.numeric[0] == 0 and 0 not in self.positions and is_word(cells[0]):
+            return Kind.LABELLED
         return Kind.DATA
 
     def _is_header(self, number: int, cells: list[str]) -> bool:

@@ -30,8 +30,11 @@ class Layout:
     data_at: int
 
 
-def find_layout(sample: list[Row], keys: Sequence[Key], source: str) -> Layout:
-    """Work out the layout from the first rows of a file, none of them blank."""
+def find_layout(sample: list[Row], keys: Sequence[Key], source: str, blanks: bool) -> Layout:
+    """Work out the layout from the first rows of a file, none of them empty.
+
+    `blanks` says that the cells were separated by blanks, which names may hold too.
+    """
     rows = [cells for _, cells in sample]
     body = [row for row in rows if any(map(is_value, row)) and not is_comment(row)]
     body = body[len(body) // 2 :]
@@ -49,13 +52,18 @@ def find_layout(sample: list[Row], keys: Sequence[Key], source: str) -> Layout:
     header_at = _named_header(rows, first, keys)
     if header_at is None:
         header_at = _likely_header(rows, first, numeric)
+    if header_at is None and _counts_columns(rows[first]):
+        header_at = first
     filled = sorted(map(_filled, body))[len(body) // 2]
     if header_at is None:
         blank = [""] * max(filled, lengths[len(lengths) // 2])
         return Layout(blank, blank, numeric, needed, None, first)
 
     header = _names(rows, header_at)
-    if len(header) <= numeric[-1] and len(rows[header_at]) <= numeric[-1]:
+    if blanks:
+        header = _rejoined(header, body[-1])
+    too_few = max(len(header), len(rows[header_at])) <= numeric[-1]
+    if too_few or (blanks and len(header) > max(map(len, rows[header_at + 1 :] or rows))):
         raise DeePCError(
             f"{source}, row {sample[header_at][0]}: the header has {len(header)} names, but the "
             f"rows below have {filled} cells. Name every column, and separate the cells by "
@@ -90,6 +98,10 @@ def _pick(row: list[str], columns: list[int]) -> list[str]:
     return [row[i] if i < len(row) else "" for i in columns]
 
 
+def _words(row: list[str]) -> int:
+    return sum(map(is_word, row))
+
+
 def _filled(row: list[str]) -> int:
     """Return the length of `row` without trailing separators."""
     return max((i + 1 for i, cell in enumerate(row) if cell.strip()), default=0)
@@ -97,7 +109,7 @@ def _filled(row: list[str]) -> int:
 
 def _is_data(row: list[str], numeric: list[int]) -> bool:
     cells = _pick(row, numeric)
-    if not cells or is_comment(row) or not is_value(cells[0]) or _counts_columns(row):
+    if not cells or is_comment(row) or not is_value(cells[0]):
         return False
     values = sum(map(is_value, cells))
     marks = sum(is_missing(cell) for cell in cells if cell.strip())
@@ -126,6 +138,20 @@ def _names(rows: list[list[str]], at: int) -> list[str]:
     return names[: _filled(names)]
 
 
+def _rejoined(names: list[str], row: list[str]) -> list[str]:
+    """Put together names that blanks have split, until there is one for each cell of `row`."""
+    names = [name.rstrip(",;") for name in names]
+    if len(names) > len(row) and names[0] in ("%", "//", ""):  # a comment sign
+        del names[0]
+    for i in reversed(range(1, len(names))) if len(names) > len(row) else ():
+        if re.fullmatch(r"\d+( .*)?|[(\[].*[)\]]", names[i]):  # Heater 1 (%)
+            names[i - 1 : i + 1] = [f"{names[i - 1]} {names[i]}"]
+    for i, cell in enumerate(row):
+        if len(names) > len(row) and re.search(r"\d +\d+:\d", cell):
+            del names[i]  # 'Date Time' above a date and its time, which are one cell
+    return names
+
+
 def _named_header(rows: list[list[str]], first: int, keys: Sequence[Key]) -> int | None:
     """Return the row that holds the most of the user's names, nearest the data among equals."""
     names = [key for key in keys if isinstance(key, str) and not is_position(key)]
@@ -144,13 +170,11 @@ def _likely_header(rows: list[list[str]], first: int, numeric: list[int]) -> int
     units = None
     for at in reversed(range(max(first - 5, 0), first)):
         cells = _pick(rows[at], numeric)
-        if _counts_columns(rows[at]):
-            return at
         if not any(map(is_word, cells)):
             continue
         if _is_units(rows[at]):
             units = at
-        elif all(cell.strip() for cell in cells[1:]) and sum(map(is_word, cells)) > 1:
+        elif all(cell.strip() for cell in cells[1:]) and _words(rows[at]) > 1:
             return at
         elif at == first - 1 and len(cells) > 2 and all(cells) and is_word(cells[0]):
             return at  # channels that are named by number

@@ -8,11 +8,11 @@ from ddeepc.errors import DeePCError
 
 Key = str | int
 
-_BRACKETED = re.compile(r"\s*[(\[{]([^\[{]*)[)\]}]\s*$|\s+/\s*(\S+)\s*$")
+_BRACKETED = re.compile(r"\s*[(\[{]([^\[{]*)[)\]}]\s*$|\s*[/,]\s*(\S+)\s*$")
 
 
 def split_unit(name: str) -> tuple[str, str]:
-    """Split 'Heater 1 (%)' into 'Heater 1' and '%'."""
+    """Split 'Heater 1 (%)' or 'Heater 1 / %' into 'Heater 1' and '%'."""
     name = unicodedata.normalize("NFKC", name)
     found = _BRACKETED.search(name)
     return (name[: found.start()], (found[1] or found[2] or "").strip()) if found else (name, "")

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -18,7 +19,7 @@ from ddeepc.signals.reading.spikes import mend_spikes
 from ddeepc.signals.reading.table import Column, Table, check_size, option
 from ddeepc.signals.reading.timeline import Samples, timed, untimed
 
-Source = str | os.PathLike[str] | pd.DataFrame
+Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
 MAX_NOTES = 30
 
@@ -164,7 +165,7 @@ def _sources(source: object) -> list[Source]:
     return sources
 
 
-def _keys(given: object, role: str) -> list[Key]:
+def _keys(given: Any, role: str) -> list[Key]:
     keys = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
     if not keys or any(type(k) is bool or not isinstance(k, str | int | np.integer) for k in keys):
         raise DeePCError(f"{role} is {given!r}. Give columns by name or by 0-based position.")

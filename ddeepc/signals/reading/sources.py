@@ -118,9 +118,11 @@ def _parquet(path: Path, name: str, keys: Sequence[Key]) -> Table:
         with pyarrow.parquet.ParquetFile(path) as file:
             check_size(file.metadata.num_rows, name)
             empty = file.schema_arrow.empty_table().to_pandas()
-            header = _frame_header(empty)
-            positions = locate(keys, header, name)
             indices = (file.schema_arrow.pandas_metadata or {}).get("index_columns", [])
+            # An evenly spaced index is stored as its range, which an empty table loses.
+            ranges = [index["name"] for index in indices if isinstance(index, dict)]
+            header = _frame_header(empty.rename_axis(ranges) if ranges else empty)
+            positions = locate(keys, header, name)
             fields = [field for field in file.schema_arrow.names if field not in indices]
             stored = sorted(i for i in positions if i < len(fields))
             chosen = file.read([fields[i] for i in stored], use_pandas_metadata=True)

@@ -24,13 +24,19 @@ def mend_spikes(table: Table, column: Column, samples: Samples, index: int, inpu
         return
     # The median of the moves that are not zero is a quantised signal's step.
     usual = max(np.quantile(moves, 0.95), np.median(moves[moves > 0]))
-    spiky = np.zeros(len(y), bool)
+    spiky, answers = np.zeros((2, len(y)), bool)
     for width in range(1, _WIDEST + 1):
         at, heights = _excursions(y, moves, joined, width, usual)
         if len(at):
             pushes = np.abs(np.diff(samples.values[known, :inputs], axis=0)) * joined[:, None]
-            at = at[heights > 4 * _explained(np.nan_to_num(pushes), moves, at)]
-            spiky[at[:, None] + np.arange(width)] = True
+            glitch = heights > 4 * _explained(np.nan_to_num(pushes), moves, joined, at, usual)
+            spiky[at[glitch, None] + np.arange(width)] = True
+            answers[at[~glitch]] = True
+    if answers.any():
+        table.note(
+            f"in {column}, kept {count(int(answers.sum()), 'spike')} that a move of the inputs "
+            f"may have caused ({at_rows(samples.rows[known[answers]])})."
+        )
     if not spiky.any():
         return
     rows = samples.rows[known[spiky]]
@@ -59,21 +65,35 @@ def _excursions(
     around = np.pad(moves, 2 * _NEARBY, constant_values=usual)[at[:, None] + sides + 2 * _NEARBY]
     # The third largest, since a second spike nearby makes two moves.
     local = np.maximum(np.sort(around, axis=1)[:, -3], usual)
-    returns = np.abs(y[at + width] - y[at - 1]) <= np.minimum((1 + width) * local, heights / 3)
+    returns = np.abs(y[at + width] - y[at - 1]) <= np.minimum((2 + width) * local, heights / 3)
     found = returns & (heights > _STANDS_OUT * local) & joined[at]
     return at[found], heights[found]
 
 
-def _explained(pushes: Array, moves: Array, at: Indices) -> Array:
+def _explained(pushes: Array, moves: Array, joined: Mask, at: Indices, usual: float) -> Array:
     """Return how large a jump into each of `at` the inputs' recent moves would account for.
 
     A fast plant answers a short pulse with a spike. It then answers the input's other moves too,
     after the same delay, which a regression of the sizes of the moves shows.
     """
-    energy = np.maximum((pushes**2).sum(axis=0), np.finfo(float).tiny)
+    energy, hardest = (pushes**2).sum(axis=0), pushes.max(axis=0)
+    lags = range(min(_DEAD_TIME, len(moves)))
+    # Where the plant plainly answers at one delay, a rare, hard push may cause a jump of any size.
+    ordinary = np.minimum(moves, usual)
+    echoes = np.array([ordinary[lag:] @ pushes[: len(moves) - lag] for lag in lags])
+    sharp = echoes > 1.2 * np.median(echoes, axis=0)
+    rare = np.array([np.quantile(one[one > 0], 0.97) if one.any() else 0 for one in pushes.T])
+    rare[(pushes > 0).sum(axis=0) < 100] = np.inf
     largest = np.zeros(len(at))
-    for lag in range(min(_DEAD_TIME, len(moves))):
-        gains = moves[lag:] @ pushes[: len(moves) - lag] / energy
-        cause = at - 1 - lag
-        largest = np.maximum(largest, (pushes[np.maximum(cause, 0)] @ gains) * (cause >= 0))
+    for lag in lags:
+        cause = np.maximum(at - 1 - lag, 0)
+        unseen = (at - 1 - lag < 0) | ~joined[cause]  # an input may have moved as the log began
+        push = pushes[cause] * ~unseen[:, None]
+        # A jump is no evidence for itself, unless the input hardly moves at other times.
+        own = push * (energy > 1.5 * push**2)
+        answers = moves[lag:] @ pushes[: len(moves) - lag] - own * moves[at - 1, None]
+        gains = answers / np.maximum(energy - own**2, np.finfo(float).tiny)
+        reach = gains * hardest * ((push > 0) | unseen[:, None])
+        largest = np.maximum(largest, reach.max(axis=1))
+        largest[(sharp[lag] & (push > rare)).any(axis=1)] = np.inf
     return largest

@@ -24,7 +24,7 @@ class Column:
     def __str__(self) -> str:
         return f"column {self.name or self.position!r}"
 
-    def cell(self, index: int) -> str:
+    def cell(self, index: int | np.integer) -> str:
         """Return one cell, quoted for a message."""
         return repr(str(self.cells[int(index)].as_py() or "").strip()[:60])
 
@@ -62,9 +62,10 @@ def count(number: int, noun: str) -> str:
 
 
 def at_rows(rows: Indices | list[int]) -> str:
-    """Return 'row 7' or 'rows 7, 9, 12, ...': short, however many there are."""
+    """Return 'row 7' or 'rows 7, 9, 12 and 5 more': short, however many there are."""
     shown = ", ".join(str(row) for row in rows[:3])
-    return f"row {shown}" if len(rows) == 1 else f"rows {shown}{', ...' * (len(rows) > 3)}"
+    more = f" and {len(rows) - 3:,} more" if len(rows) > 3 else ""
+    return f"row {shown}" if len(rows) == 1 else f"rows {shown}{more}"
 
 
 def option(name: str, value: str) -> str:

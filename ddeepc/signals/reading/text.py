@@ -28,9 +28,11 @@ _CODE_PAGES = (
     *("cp932", "gb18030", "cp949", "cp950", "euc_jp", "mac_roman", "cp850", "cp866", "koi8_r"),
     *("iso8859_2", "iso8859_15"),
 )
+_NOISE = re.compile(r"\x1b\[[\d;]*[A-Za-z]|\x00+")
 # Between blanks, a quoted text, a name with its unit, or a date with its time is one cell.
 _TOKEN = re.compile(
     r'"([^"]*)"|(\d+[-/.]\w+[-/.]\d+ +\d+:[\d:.,+Z-]+(?: [AP]M\b)?'
+    r"|I/O Timeout|No Data|Bad Input|Comm Fail"
     r"|[^\W\d][^ \t\n(\[]* (?:\([^)]*\)|\[[^\]]*\])|[^ \t\n]+)"
 )
 
@@ -73,7 +75,9 @@ def _lines(path: Path, encoding: str) -> Iterator[str]:
     # A byte that does not decode matters only in a chosen cell, which is then reported.
     with path.open(encoding=encoding, errors="replace") as file:
         for line in file:
-            yield line.strip("\ufeff\x00\x1a")
+            # A capture of a terminal has colour codes, and a log cut by a power loss has NULs.
+            dirty = "\x00" in line or "\x1b" in line
+            yield (_NOISE.sub("", line) if dirty else line).strip("\ufeff\x1a")
 
 
 def _checked(encoding: str) -> str:
@@ -169,6 +173,8 @@ def _swallows_rows(cells: list[str], separator: str) -> bool:
 
 
 def _tokens(line: str) -> list[str]:
+    if not line.isascii():  # a no-break space separates cells, unless it groups thousands
+        line = re.sub(r"(?<!\d)\xa0|\xa0(?!\d{3}(?!\d))", " ", line)
     cells = [quoted or bare for quoted, bare in _TOKEN.findall(line)]
     if len(cells) > 1 and cells[0] == "#":  # as NumPy writes a header
         return [f"#{cells[1]}", *cells[2:]]

@@ -40,6 +40,13 @@ def timed(table: Table, clock: Column, time: Array, values: Array, inputs: int) 
         table.note(f"left out {count(len(lost), 'row')} without a time ({at_rows(lost)}).")
         time, values, rows = time[known], values[known], rows[known]
     steps = np.diff(time)
+    if len(time) < 2:
+        raise DeePCError(f"{table.source} has no two rows with a time. Give a longer log.")
+    if (steps == 0).mean() > 0.5 and steps.any() and not (steps % 86400).any():
+        raise DeePCError(
+            f"{table.source}, {clock}: there are many rows a day, but no time of day. "
+            "Choose the column that holds it."
+        )
     if not steps.any():
         raise DeePCError(
             f"{table.source}, {clock}: the time never changes. Choose another column, "
@@ -144,6 +151,7 @@ def _evened(table: Table, time: Array, logged: Samples) -> Samples | None:
 
     worst = np.abs(jitter).max()
     doubt = 1e-7 + 2 * worst * logged.begins.sum() / inside.sum()
+    doubt += 5e-7 / (logged.period * inside.sum())  # an epoch value's last bit
     period = _rounded(mean * logged.period, min(max(doubt, 2e-3 * (worst > 1e-3)), 0.02))
     if worst > 0.01:
         table.note(f"evened out timing jitter of up to {worst:.0%} of the period, {period:g} s.")
