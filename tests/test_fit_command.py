@@ -11,7 +11,7 @@ import pytest
 import ddeepc
 from ddeepc.cli import main
 from ddeepc.evaluation.reports.fit import write_fit_report
-from ddeepc.evaluation.reports.stress import findings_of, stress
+from ddeepc.evaluation.reports.stress import findings_of, restlessness, stress
 from ddeepc.signals.diagnosis import diagnose
 from ddeepc.signals.excitation import random_steps
 from ddeepc.signals.predictor import fit_arx
@@ -185,6 +185,19 @@ def test_the_stress_test_finds_the_margins_that_theory_gives(first_order, loop_g
     assert [outcome.behaviour for outcome in outcomes] == expected
     warned = any(finding.severity == "doubtful" for finding in findings_of(outcomes, controller))
     assert warned == (loop_gain != 0.2)
+
+
+def test_a_higher_gain_passes_more_of_the_logs_noise_to_the_input(first_order):
+    model = fit_arx(first_order, 1)
+    noisy = ddeepc.Log(
+        first_order.u, first_order.y + np.random.default_rng(1).normal(0, 0.01, (600, 1))
+    )
+    nominal = stress(ProportionalIntegral(0.1), model, first_order, None)[0].run
+    quiet, calm, keen = (
+        restlessness(ProportionalIntegral(gain), model, log, nominal)[0]
+        for gain, log in ((0.1, first_order), (0.1, noisy), (0.4, noisy))
+    )
+    assert 100 * quiet < calm < keen / 4
 
 
 def test_a_controller_that_fails_on_the_predictor_is_not_called_good(first_order, tmp_path):

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from ddeepc.control.controller import Controller
 from ddeepc.evaluation.reports import fit_plots
 from ddeepc.evaluation.reports.page import embed, render
-from ddeepc.evaluation.reports.stress import findings_of, stress
+from ddeepc.evaluation.reports.stress import findings_of, restlessness, stress
 from ddeepc.files import StrPath
 from ddeepc.signals.diagnosis import Diagnosis, Finding, Verdict
 from ddeepc.signals.diagnosis.findings import verdict_of, worst_first
-from ddeepc.signals.log import Log
+from ddeepc.signals.log import Array, Log
 from ddeepc.signals.predictor import Predictor
 
 
@@ -27,8 +27,14 @@ def write_fit_report(
 ) -> Judgement:
     """Try the controller on `predictor`, write the report as one HTML file, and judge it."""
     outcomes = stress(controller, predictor, log, diagnosis.dynamics)
+    moves = restlessness(controller, predictor, log, outcomes[0].run)
     findings = worst_first(
-        [*findings_of(outcomes, controller), *diagnosis.findings, *_setup(controller, diagnosis)]
+        [
+            *findings_of(outcomes, controller),
+            *diagnosis.findings,
+            *_restless(log, moves),
+            *_setup(controller, diagnosis),
+        ]
     )
     judgement = Judgement(verdict_of(findings), findings)
     held = diagnosis.prediction
@@ -41,12 +47,26 @@ def write_fit_report(
         experiment=diagnosis.experiment.describe(log.inputs),
         columns=_columns(log, controller),
         outcomes=outcomes,
+        moves=list(zip(log.inputs, moves.tolist(), strict=True)),
         data_plot=embed(fit_plots.data_figure(log)),
         prediction_plot=held and embed(fit_plots.prediction_figure(log, held)),
         nominal_plot=embed(fit_plots.loop_figure(controller, outcomes[:1], 0)),
         altered_plot=embed(fit_plots.loop_figure(controller, outcomes[1:], 1)),
     )
     return judgement
+
+
+def _restless(log: Log, moves: Array) -> list[Finding]:
+    return [
+        Finding(
+            "restless",
+            "note",
+            f"Noise like the log's moves {name} by about {move:.3g} every step. "
+            "Raise calm, or give it a rate limit, to spare the actuator.",
+        )
+        for name, move, column in zip(log.inputs, moves, log.u.T, strict=True)
+        if move > 0.2 * (column.max() - column.min())
+    ]
 
 
 def _setup(controller: Controller, diagnosis: Diagnosis) -> list[Finding]:

@@ -8,11 +8,11 @@ from scipy.optimize import least_squares
 
 from ddeepc.control.controller import Controller
 from ddeepc.evaluation.closed_loop import Feedback, Run, run
-from ddeepc.evaluation.scenario import Scenario
+from ddeepc.evaluation.scenario import Conditions, Scenario
 from ddeepc.signals.diagnosis import Finding
 from ddeepc.signals.dynamics import Dynamics
 from ddeepc.signals.log import Array, Log
-from ddeepc.signals.predictor import Predictor
+from ddeepc.signals.predictor import Predictor, simulation_errors
 
 _STEP = 0.2  # of an output's logged range
 _SETTLED = 0.1  # of a step
@@ -63,6 +63,20 @@ def stress(
         plant = _Altered(predictor, u_refs[0], gain, late)
         outcomes.append(_judge(name, run(plant, Feedback(controller), scenario), scenario))
     return outcomes
+
+
+def restlessness(controller: Controller, predictor: Predictor, log: Log, nominal: Run) -> Array:
+    """Return each input's RMS change a step at rest, under noise like the log's.
+
+    The predictor's typical one-step error stands for the sensors' noise.
+    """
+    noise = float(np.median(np.abs(simulation_errors(predictor, log, 1)))) / 0.6745
+    u, y = nominal.u_ref[:1], nominal.y_ref[:1]
+    limits, span = (controller.u_limits, controller.y_limits), predictor.y_scale.span
+    scenario = Scenario(_at_rest(predictor, u, y)[0], y, u, *limits, span, 300, controller.t_ini)
+    plant = _Altered(predictor, u[0], 1.0, 0)
+    loop = run(plant, Feedback(controller), scenario, Conditions(sensor_noise=noise))
+    return np.sqrt(np.mean(np.diff(loop.u[0], axis=0) ** 2, axis=0))
 
 
 def findings_of(outcomes: list[Outcome], controller: Controller) -> Iterator[Finding]:
@@ -169,7 +183,8 @@ def _at_rest(predictor: Predictor, u: Array, y: Array) -> Array:
 
 def _judge(name: str, loop: Run, scenario: Scenario) -> Outcome:
     steps = np.diff(scenario.y_refs, axis=0) / scenario.y_span
-    sizes = np.maximum(np.abs(steps).max(axis=1), 0.02)[:, None, None]
+    # Tied outputs make some steps tiny; those are judged by their distance from the start.
+    sizes = np.abs([steps, steps.cumsum(axis=0)]).max(axis=(0, 2)).clip(0.02)[:, None, None]
     errors = ((loop.y[0] - loop.y_ref) / scenario.y_span).reshape(-1, scenario.hold, steps.shape[1])
     # The last rows already answer the next set-point.
     errors = errors[1:, :-2] / sizes
