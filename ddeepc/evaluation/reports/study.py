@@ -1,0 +1,170 @@
+"""The study's report: the paper's figures and tables, with ours beside them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from ddeepc.evaluation.plots import closed_loop, training_curves
+from ddeepc.evaluation.reports.page import embed, render
+from ddeepc.evaluation.reports.study_facts import (
+    PAPER,
+    PlantResults,
+    Published,
+    baseline_wins,
+    figure_text,
+)
+from ddeepc.files import StrPath
+
+Table = dict[str, Any]
+_UNPUBLISHED = Published({}, "", "")
+# A figure is drawn if the plant has its last row.
+_FIGURES = {
+    "Trained on rollouts": ["oracle", "deepc_regularized", "deep_rollout"],
+    "Deep DeePC-I": ["open_loop", "deepc", "deep_i_unconstrained", "deep_i"],
+    "Deep DeePC-II": ["deepc", "deep_ii_unconstrained", "deep_ii"],
+}
+_WITHOUT_NETWORKS = {"DeePC": ["open_loop", "oracle", "deepc", "deepc_regularized"]}
+
+
+def write_study(results: list[PlantResults], evaluation: Mapping[str, Any], path: StrPath) -> None:
+    """Write one self-contained page. `evaluation` is that part of params.yaml."""
+    render("study.html.j2", path, plants=[_section(plant) for plant in results], **evaluation)
+
+
+def _section(plant: PlantResults) -> dict[str, Any]:
+    paper = PAPER.get(plant.name, _UNPUBLISHED)
+    controllers = plant.training["controllers"]
+    curves = {name: c["curves"] for name, c in controllers.items() if any(c["curves"].values())}
+    figures = {title: rows for title, rows in _FIGURES.items() if rows[-1] in plant.metrics}
+    learned = plant.training["learned"]
+    return {
+        "title": plant.title,
+        "about": plant.training,
+        "caveat": paper.caveat,
+        "wins": baseline_wins(plant),
+        "nominal": _nominal(plant, paper),
+        "trials": _trials(plant, paper),
+        "stress": _stress(plant),
+        "times": _times(plant, paper),
+        "sweep": _sweep(plant, paper),
+        "tuning": controllers.get("deepc_regularized", {}).get("tuning"),
+        "untuned": controllers.get("deepc_regularized_untuned", {}).get("settings"),
+        "curves": curves and embed(training_curves(curves)),
+        "figures": {
+            title: embed(
+                closed_loop(plant.nominal, [r for r in rows if r in plant.metrics], learned)
+            )
+            for title, rows in (figures or _WITHOUT_NETWORKS).items()
+        },
+    }
+
+
+def _table(rows: list[dict[str, Any]]) -> Table:
+    """Return a header and rows, without the columns that are empty throughout."""
+    header = [key for key in (rows[0] if rows else []) if any(r[key] is not None for r in rows)]
+    return {"header": header, "rows": [[row[key] for key in header] for row in rows]}
+
+
+def _number(value: float | None, decimals: int = 0, unit: str = "") -> str | None:
+    return None if value is None else f"{value:,.{decimals}f}{unit}"
+
+
+def _percent(share: float | None) -> str | None:
+    return None if share is None else _number(100 * share, 1, "\N{NO-BREAK SPACE}%")
+
+
+def _nominal(plant: PlantResults, paper: Published) -> Table:
+    oracle = plant.metrics["oracle"]["nominal"]["rmse"]
+    rows = []
+    for name, cases in plant.metrics.items():
+        ours = cases["nominal"]
+        ratio = ours["rmse"] / oracle if ours["rmse"] and oracle else None
+        rows.append(
+            {
+                "controller": name,
+                "RMSE": figure_text(ours["rmse"]),
+                "paper": _number(paper.rmse.get(name), 4),
+                "over the oracle's": _number(ratio, 3),
+                "offset": figure_text(ours["offset"]),
+                "input violations": _number(ours["input_violations"]),
+                "outputs beyond limits": _percent(ours["output_violation_rate"]),
+                "event rate": _percent(ours["event_rate"]) if name in plant.timing else None,
+            }
+        )
+    return _table(rows)
+
+
+def _trials(plant: PlantResults, paper: Published) -> Table:
+    rows = []
+    for name, cases in plant.metrics.items():
+        ours = cases["trials"]
+        rows.append(
+            {
+                "controller": name,
+                "RMSE": figure_text(ours["rmse"]),
+                "worst trial": figure_text(ours["rmse_worst"]),
+                "offset": figure_text(ours["offset"]),
+                "input violations": _number(ours["input_violations"]),
+                "outputs beyond limits": _percent(ours["output_violation_rate"]),
+                "event rate": _percent(ours["event_rate"]) if name in plant.timing else None,
+                "paper's event rate": _percent(paper.event_rate.get(name)),
+            }
+        )
+    return _table(rows)
+
+
+def _stress(plant: PlantResults) -> Table:
+    rows = []
+    for name, cases in plant.metrics.items():
+        beyond = cases.get("beyond_limits")
+        rows.append(
+            {
+                "controller": name,
+                "bias: offset": figure_text(cases["input_bias"]["offset"]),
+                "noise: RMSE": figure_text(cases["sensor_noise"]["rmse"]),
+                "noise: input movement": figure_text(cases["sensor_noise"]["input_movement"]),
+                "no noise: input movement": figure_text(cases["nominal"]["input_movement"]),
+                "beyond a limit: peak": beyond and figure_text(beyond["peak_excess"]),
+                "beyond a limit: settled": beyond and figure_text(beyond["settled_excess"]),
+            }
+        )
+    return _table(rows)
+
+
+def _cvxpy(times: Mapping[str, float]) -> str | None:
+    steps = _number(times.get("cvxpy_steps"))
+    return _number(times.get("cvxpy_us"), 0, f"\N{NO-BREAK SPACE}({steps})")
+
+
+def _times(plant: PlantResults, paper: Published) -> Table:
+    return _table(
+        [
+            {
+                "controller": name,
+                "mean": _number(times["mean_us"], 1),
+                "paper's mean": _number(paper.step_us.get(name)),
+                "median": _number(times["median_us"], 1),
+                "p99": _number(times["p99_us"], 1),
+                "worst": _number(times["worst_us"]),
+                "with the QP": _number(times.get("projection_us"), 1),
+                "paper's QP": _number(paper.projection_us.get(name)),
+                "cvxpy (steps)": _cvxpy(times),
+                "bare PyTorch": _number(times.get("pytorch_us"), 1),
+            }
+            for name, times in plant.timing.items()
+            if name in plant.metrics
+        ]
+    )
+
+
+def _sweep(plant: PlantResults, paper: Published) -> Table:
+    return _table(
+        [
+            {
+                "T": size,
+                "mean": _number(times["mean_us"], 1),
+                "cvxpy (steps)": _cvxpy(times),
+                "paper's mean": _number(paper.hankel_us.get(size)),
+            }
+            for size, times in plant.timing.get("hankel_samples", {}).items()
+        ]
+    )

@@ -1,0 +1,93 @@
+"""Timing the whole `step` call, by replaying recorded trials."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from time import perf_counter_ns
+
+import numpy as np
+
+from ddeepc.control.controller import Controller, Status
+from ddeepc.evaluation.closed_loop import Run
+from ddeepc.evaluation.scenario import Scenario
+from ddeepc.signals.log import Array
+
+
+@dataclass(frozen=True)
+class Recording:
+    """What a controller was given in each trial. Replaying it keeps the simulator out of timing."""
+
+    u: Array
+    """Applied inputs, shape (trials, warm-up rows + samples, inputs)."""
+    y: Array
+    y_ref: Array
+    """One row a sample, as `step` got it."""
+    u_ref: Array
+
+    @property
+    def warmup(self) -> int:
+        return self.u.shape[1] - len(self.u_ref)
+
+
+def record(run: Run, scenario: Scenario) -> Recording:
+    u = np.clip(np.concatenate([run.warmup_u, run.u], axis=1), *scenario.u_limits)
+    y = np.concatenate([run.warmup_y, run.measured], axis=1)
+    return Recording(u, y, np.vstack([run.y_ref[1:], run.y_ref[-1:]]), run.u_ref)
+
+
+def replay(controller: Controller, recording: Recording) -> tuple[Array, Array]:
+    """Return each step's microseconds and whether it ran the QP, both (trials, samples)."""
+    n, step = recording.warmup, controller.step
+    nanoseconds, projected = [], []
+    for u, y in zip(recording.u, recording.y, strict=True):
+        controller.reset(u[:n], y[:n])
+        for now, y_ref, u_ref, applied in zip(
+            y[n:], recording.y_ref, recording.u_ref, u[n - 1 : -1], strict=True
+        ):
+            start = perf_counter_ns()
+            step(now, y_ref, u_ref, applied)
+            nanoseconds.append(perf_counter_ns() - start)
+            projected.append(Status.PROJECTED in controller.status)
+    shape = len(recording.u), -1
+    return np.reshape(nanoseconds, shape) / 1e3, np.reshape(projected, shape)
+
+
+def summarize(microseconds: Array, projected: Array) -> dict[str, float]:
+    figures = {
+        "steps": microseconds.size,
+        "mean_us": microseconds.mean(),
+        "median_us": np.median(microseconds),
+        "p99_us": np.quantile(microseconds, 0.99),
+        "worst_us": microseconds.max(),
+    }
+    if projected.any():
+        figures["projection_us"] = microseconds[projected].mean()
+    return {name: round(float(value), 3) for name, value in figures.items()}
+
+
+def time_cvxpy(
+    controller: Controller, recording: Recording, among: Array, most: int
+) -> dict[str, float]:
+    """Time cvxpy on up to `most` steps, spread evenly over those that `among` marks."""
+    steps = np.argwhere(among)
+    if not (most and len(steps)):
+        return {}
+    slow, n = controller.copy(solver="cvxpy"), recording.warmup
+    chosen = steps[np.linspace(0, len(steps) - 1, min(most, len(steps))).astype(int)]
+    microseconds = []
+    for trial, k in chosen:
+        u, y = recording.u[trial, k : k + n + 1], recording.y[trial, k : k + n + 1]
+        one = Recording(u[None], y[None], recording.y_ref[k : k + 1], recording.u_ref[k : k + 1])
+        if not microseconds:
+            replay(slow, one)  # cvxpy compiles the problem on its first call
+        microseconds.append(replay(slow, one)[0].item())
+    return {"cvxpy_us": round(float(np.mean(microseconds)), 1), "cvxpy_steps": len(chosen)}
+
+
+def median_call(function: Callable[[], object], calls: int = 2000) -> float:
+    """Return the median microseconds of a call."""
+    nanoseconds = []
+    for _ in range(calls):
+        start = perf_counter_ns()
+        function()
+        nanoseconds.append(perf_counter_ns() - start)
+    return float(np.median(nanoseconds)) / 1e3

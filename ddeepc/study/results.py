@@ -1,0 +1,62 @@
+"""The study's results: reading them, and the table with which the terminal ends."""
+
+import os
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+from ddeepc.evaluation.reports.study_facts import PAPER, PlantResults, baseline_wins, figure_text
+from ddeepc.study.layout import REPORT, Layout, read_arrays, read_json
+
+
+def load_results(plants: list[str]) -> list[PlantResults]:
+    results = []
+    for plant in plants:
+        paths = Layout(plant)
+        tables = map(read_json, (paths.training, paths.metrics, paths.timing))
+        results.append(PlantResults(plant, *tables, read_arrays(paths.nominal)))
+    return results
+
+
+def result_table(results: list[PlantResults]) -> list[dict[str, Any]]:
+    """Return one row of text a plant and controller."""
+    return [{"plant": plant.title, **row} for plant in results for row in _rows(plant)]
+
+
+def print_summary(results: list[PlantResults]) -> None:
+    console = Console(markup=False, highlight=False)
+    console.width = max(console.width, 80)
+    for plant in results:
+        rows = _rows(plant)
+        table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
+        for index, name in enumerate(rows[0]):
+            table.add_column(name.replace(" ", "\n"), justify="right" if index else "left")
+        for row in rows:
+            table.add_row(*row.values())
+        console.print(f"\n{plant.title}", style="bold")
+        console.print(table)
+        caveat = PAPER[plant.name].short_caveat if plant.name in PAPER else ""
+        for line in filter(None, [caveat, *baseline_wins(plant, ["nominal"])]):
+            console.print(line)
+    runs = os.environ.get("MLFLOW_TRACKING_URI") or "ddeepc serve (opens MLflow and Prefect)"
+    console.print(
+        f"\nReport:       {REPORT}\nControllers:  data/<plant>/controllers/\nRuns:         {runs}"
+    )
+
+
+def _rows(plant: PlantResults) -> list[dict[str, str]]:
+    paper = PAPER[plant.name].rmse if plant.name in PAPER else {}
+    return [
+        {
+            "controller": name,
+            "RMSE": figure_text(cases["nominal"]["rmse"]),
+            "paper's RMSE": f"{paper[name]:.4f}" if name in paper else "",
+            "trials' RMSE": figure_text(cases["trials"]["rmse"]),
+            "offset biased": figure_text(cases["input_bias"]["offset"]),
+            "input violations": f"{plant.input_violations(name):.0f}",
+            "step us": f"{plant.timing[name]['median_us']:.1f}" if name in plant.timing else "",
+        }
+        for name, cases in plant.metrics.items()
+    ]

@@ -1,0 +1,142 @@
+"""Running flows and their tasks: here, in worker processes, or on a Dask cluster.
+
+Import this after `environment.prepare()`.
+"""
+
+import gc
+import multiprocessing
+import os
+import sys
+import threading
+from collections.abc import Callable
+from importlib.util import find_spec
+from typing import Any, TypeVar
+
+import psutil
+from prefect import Flow, Task, context
+from prefect.cache_policies import NO_CACHE
+from prefect.client.orchestration import get_client
+from prefect.futures import PrefectFuture
+from prefect.settings import PREFECT_API_URL
+from prefect.task_runners import ProcessPoolTaskRunner
+from prefect.utilities.annotations import quote
+
+from ddeepc.errors import DeePCError, missing_extra
+from ddeepc.study.params import load_params
+from ddeepc.study.server import shared_server
+
+T = TypeVar("T")
+# A worker that trains holds about this much.
+_WORKER_BYTES = 1 << 30
+
+
+def launch(flow: Flow, *arguments: Any, fan_out: bool = False) -> None:
+    """Run `flow` as a command: check params.yaml first, and end an error with one message.
+
+    With `fan_out`, what the flow submits goes to worker processes or to the Dask cluster.
+    """
+    try:
+        scheduler = load_params().dask_scheduler
+        if fan_out:
+            flow = flow.with_options(task_runner=_dask(scheduler) if scheduler else _pool())
+        _connect()
+        flow(*arguments)
+    except DeePCError as error:
+        print(f"ddeepc: {error}", file=sys.stderr)
+        sys.exit(2)
+    except KeyboardInterrupt:
+        print("ddeepc: interrupted", file=sys.stderr)
+        sys.exit(130)
+    finally:
+        # After a failure, workers may be minutes from the end of a task that nobody awaits.
+        for worker in multiprocessing.active_children():
+            worker.kill()
+        gc.freeze()  # spares the exit a second of collecting Prefect's and MLflow's objects
+
+
+def submit(label: str, work: Callable[..., T], *arguments: Any) -> PrefectFuture[T]:
+    """Start `work` as a task on a worker, which may share no folder with this process.
+
+    So `work` is a function of the ddeepc package that takes and returns values.
+    """
+    return _task(label, work).submit(quote(arguments))
+
+
+def call(label: str, work: Callable[..., T], *arguments: Any) -> T:
+    """Run `work` as a task in this process, where it may use files and MLflow."""
+    return _task(label, work)(quote(arguments))
+
+
+def say(text: str) -> None:
+    """Show progress."""
+    print(f"  {text}", flush=True)
+
+
+def _task(label: str, work: Callable[..., T]) -> Any:
+    # Quoted arguments keep Prefect from searching every array for futures.
+    def run(arguments: tuple[Any, ...]) -> T:
+        return work(*arguments)
+
+    return Task(
+        run,
+        name=work.__name__,
+        description=work.__doc__,
+        task_run_name=label.replace("{", "{{").replace("}", "}}"),
+        cache_policy=NO_CACHE,  # DVC alone decides what is stale
+        persist_result=False,
+        retries=1,
+        retry_condition_fn=_worth_retrying,
+    )
+
+
+def _worth_retrying(task: Any, task_run: Any, state: Any) -> bool:
+    return not isinstance(state.data, DeePCError)
+
+
+def _connect() -> None:
+    url = PREFECT_API_URL.value()
+    if not url:
+        os.environ["PREFECT_API_URL"] = shared_server()
+        # Prefect's own threads see only the global settings, and would each start a server.
+        context.GLOBAL_SETTINGS_CONTEXT = context.root_settings_context()
+        return
+    with get_client(sync_client=True) as client:
+        if fault := client.api_healthcheck():
+            raise DeePCError(
+                f"No Prefect server answers at {url} ({fault}). Start it, or unset PREFECT_API_URL."
+            )
+
+
+def _pool() -> Any:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    room = psutil.virtual_memory().available // _WORKER_BYTES
+    # A plant has three networks and a tuning run; more workers would only import.
+    workers = max(1, min(cores or 1, room, 4))
+    return ProcessPoolTaskRunner(max_workers=workers, initializer=_end_with_parent)
+
+
+def _end_with_parent() -> None:
+    """Keep a killed stage from leaving workers that go on writing its checkpoints."""
+
+    def watch() -> None:
+        if parent := multiprocessing.parent_process():
+            parent.join()
+            os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def _dask(address: str) -> Any:
+    if not find_spec("prefect_dask"):
+        raise missing_extra("prefect-dask", "dask")
+    from distributed import Client
+    from prefect_dask import DaskTaskRunner
+
+    try:
+        Client(address, timeout=10).close()
+    except (OSError, ValueError) as error:
+        raise DeePCError(
+            f"No Dask scheduler answers at {address} ({error}). "
+            "Start one, or set dask_scheduler to null in params.yaml."
+        ) from None
+    return DaskTaskRunner(address=address)

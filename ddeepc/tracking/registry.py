@@ -1,0 +1,128 @@
+"""The model registry: loading from it, promotion to `champion`, and rollback."""
+
+import atexit
+import math
+import re
+import shutil
+import tempfile
+from collections.abc import Callable, Mapping
+from datetime import UTC, datetime
+from pathlib import Path
+
+from mlflow import MlflowClient
+from mlflow.entities.model_registry import ModelVersion, RegisteredModel
+from mlflow.exceptions import MlflowException
+
+from ddeepc.errors import DeePCError
+from ddeepc.tracking.store import open_store
+
+ALIAS = "champion"
+FILE = "controller.ddeepc"
+Figures = Mapping[str, float]
+
+
+def download(uri: str) -> Path:
+    """Return the controller file of `models:/<name>@<alias>` or `models:/<name>/<version>`."""
+    parts = re.fullmatch(r"models:/([^/@]+)(?:@([\w-]+)|/(\d+|latest))", uri)
+    if not parts:
+        raise DeePCError(f"Cannot read {uri!r}. Write models:/<name>@champion or models:/<name>/3.")
+    name, alias, number = parts.groups()
+    with open_store(create=False) as client:
+        aliases = _require_model(client, name).aliases
+        versions = {str(v.version): v for v in client.search_model_versions(f"name = '{name}'")}
+        if number == "latest":
+            number = max(versions, key=int, default=None)
+        version = versions.get(str(aliases.get(alias) if alias else number))
+        if not version:
+            known = [*(f"@{each}" for each in aliases), *sorted(versions, key=int)]
+            raise DeePCError(f"There is no {uri}. {name} has: {', '.join(known) or 'no version'}.")
+        return _fetch(client, version)
+
+
+def find_model(client: MlflowClient, name: str) -> RegisteredModel | None:
+    try:
+        return client.get_registered_model(name)
+    except MlflowException as error:
+        if error.error_code in ("RESOURCE_DOES_NOT_EXIST", "INVALID_PARAMETER_VALUE"):
+            return None
+        raise
+
+
+def promote(
+    client: MlflowClient, version: ModelVersion, figures: Figures, score: Callable[[bytes], Figures]
+) -> str:
+    """Decide whether `version` becomes champion, record the decision, and return it in words.
+
+    `figures` are its own on the validation scenario; `score` gives another file's on the same
+    scenario. A version is judged once, so running a stage again never undoes a rollback.
+    """
+    if "promotion" in version.tags:
+        return f"already {version.tags['promotion']}"
+    name, rmse = version.name, figures["rmse"]
+    champion = _require_model(client, name).aliases.get(ALIAS)
+    record = {"validation_rmse": rmse, "input_violations": figures["input_violations"]}
+    if figures["input_violations"] or not math.isfinite(rmse):
+        wins, reason = False, "it broke an input limit or ran away on validation"
+    elif champion is None or str(champion) == str(version.version):
+        wins, reason = True, "there was no champion"
+    else:
+        record["champion_version"] = champion
+        try:
+            rival = score(_fetch(client, client.get_model_version(name, champion)).read_bytes())
+        except DeePCError as error:
+            wins, reason = True, f"version {champion} cannot run on this plant ({error})"
+        else:
+            record["champion_rmse"] = rival["rmse"]
+            record["champion_input_violations"] = rival["input_violations"]
+            # A champion that breaks today's limits has no claim to its better RMSE.
+            wins = bool(rival["input_violations"]) or not rmse > rival["rmse"]
+            reason = f"validation RMSE {rmse:.5f} against {rival['rmse']:.5f} of version {champion}"
+            if rival["input_violations"]:
+                reason += ", which breaks the present input limits"
+    decision = "promoted" if wins else "rejected"
+    if wins:
+        if "champion_version" in record:
+            client.set_model_version_tag(name, version.version, "replaced", champion)
+        client.set_registered_model_alias(name, ALIAS, version.version)
+    # The decision goes last: until it is written, a killed stage judges the version again.
+    for key, value in {**record, "promotion_reason": reason, "promotion": decision}.items():
+        client.set_model_version_tag(name, version.version, key, str(value))
+    client.set_tag(version.run_id, "promotion", f"{decision}: {reason}")
+    return f"{decision}: {reason}"
+
+
+def rollback(name: str) -> tuple[str, str]:
+    """Give the alias back to the version that the champion replaced; return both numbers."""
+    with open_store(create=False) as client:
+        champion = _require_model(client, name).aliases.get(ALIAS)
+        if champion is None:
+            raise DeePCError(f"{name} has no champion, so there is nothing to roll back.")
+        before = client.get_model_version(name, champion).tags.get("replaced")
+        existing = {str(v.version) for v in client.search_model_versions(f"name = '{name}'")}
+        if before not in existing:
+            raise DeePCError(
+                f"Version {champion} of {name} replaced no champion that is still in the registry, "
+                "so it stays. Set the alias in the MLflow UI to choose another version."
+            )
+        client.set_registered_model_alias(name, ALIAS, before)
+        when = datetime.now(UTC).isoformat(timespec="seconds")
+        client.set_model_version_tag(name, champion, "rolled_back", f"to {before} at {when}")
+        return str(champion), before
+
+
+def _require_model(client: MlflowClient, name: str) -> RegisteredModel:
+    if model := find_model(client, name):
+        return model
+    known = ", ".join(model.name for model in client.search_registered_models()) or "none"
+    raise DeePCError(f"The registry has no model {name!r}. It has: {known}.")
+
+
+def _fetch(client: MlflowClient, version: ModelVersion) -> Path:
+    folder = tempfile.mkdtemp(prefix="ddeepc-")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    if not client.list_artifacts(version.run_id, "model"):
+        raise DeePCError(
+            f"The file of {version.name} version {version.version} is gone from MLflow's "
+            "artifacts. Restore them, or load the controller from data/."
+        )
+    return Path(client.download_artifacts(version.run_id, f"model/{FILE}", folder))
