@@ -54,6 +54,7 @@ stages:
         - data/${key}/experiment
         - data/${key}/hankel.npz
         - flows/train.py
+        - ${library}/study/train_files.py
         - ${library}/study/training.py
         - ${library}/study/validation.py
         - ${library}/control
@@ -89,6 +90,7 @@ stages:
         - data/${key}/hankel.npz
         - data/${key}/controllers
         - flows/evaluate.py
+        - ${library}/study/evaluate_files.py
         - ${library}/study/rows.py
         - ${library}/study/scoring.py
         - ${library}/study/validation.py
@@ -98,6 +100,7 @@ stages:
         - ${library}/evaluation/oracle.py
         - ${library}/evaluation/plots.py
         - ${library}/evaluation/scenario.py
+        - ${library}/evaluation/timing.py
       outs:
         - data/${key}/trials.npz
         - data/results/${key}/nominal.npz
@@ -137,6 +140,9 @@ stages:
       - flows/report.py
       - ${library}/study/results.py
       - ${library}/evaluation/plots.py
-      - ${library}/evaluation/reports
+      - ${library}/evaluation/reports/page.py
+      - ${library}/evaluation/reports/study.py
+      - ${library}/evaluation/reports/study_facts.py
+      - ${library}/evaluation/reports/templates
     outs:
       - data/report/index.html

@@ -24,14 +24,14 @@ methods:                 # q, r and the other weights apply to scaled values
   deep_rollout:
     calm: 1.0
     width: 64
-    batches: 1000
+    batches: 500
     batch_size: 96
     learning_rate: 0.005
 
 tuning:                  # deepc_regularized takes the combination that does best on validation
-  r: [1.0e-5, 1.0e-4, 1.0e-3, 1.0e-2, 1.0e-1, 1.0]
-  g_weight: [1.0e-8, 1.0e-6, 1.0e-4, 1.0e-3, 1.0e-2, 1.0e-1, 1.0]
-  slack_weight: [1.0, 1.0e+2, 1.0e+3, 1.0e+4, 1.0e+6, 1.0e+8]
+  r: [1.0e-6, 1.0e-4, 1.0e-3, 0.01, 0.1, 1.0, 10.0]
+  g_weight: [1.0e-7, 1.0e-5, 1.0e-4, 1.0e-3, 0.01, 0.1, 1.0, 10.0]
+  slack_weight: [1.0, 100.0, 1000.0, 1.0e+4, 1.0e+6, 1.0e+8]
 
 validation:              # random steady states; all tuning and promotion use these alone
   setpoints: 6

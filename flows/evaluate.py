@@ -5,9 +5,9 @@ import sys
 from prefect import flow
 
 from ddeepc.study import scoring
+from ddeepc.study.evaluate_files import save_evaluation
 from ddeepc.study.experiment import load_experiment
 from ddeepc.study.layout import Layout
-from ddeepc.study.outputs import save_evaluation
 from ddeepc.study.params import load_params
 from ddeepc.study.rows import Row, controller_rows
 from ddeepc.study.runtime import call, launch, say, submit

@@ -8,12 +8,11 @@ from prefect.futures import as_completed
 
 from ddeepc.evaluation.scenario import Scenario
 from ddeepc.study import training
-from ddeepc.study.durable import Checkpoints
 from ddeepc.study.experiment import load_experiment
 from ddeepc.study.layout import Layout
-from ddeepc.study.outputs import save_training
 from ddeepc.study.params import load_params
 from ddeepc.study.runtime import call, launch, say, submit
+from ddeepc.study.train_files import Checkpoints, save_training
 from ddeepc.study.training import Job, Trained
 from ddeepc.study.validation import validation_scenario
 

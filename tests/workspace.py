@@ -5,9 +5,11 @@ import re
 import shutil
 import subprocess
 import sys
-from contextlib import contextmanager
+import time
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
+import psutil
 from ruamel.yaml import YAML
 
 from ddeepc.study.library import pin_library
@@ -114,6 +116,21 @@ class Workspace:
     def stale(self):
         """Return the stages whose own dependencies have changed."""
         return set(re.findall(r"^(\S+):$", self.run("dvc", "status"), re.MULTILINE))
+
+    def processes(self):
+        """Return the live processes that commands of this workspace have started."""
+        found = []
+        for process in psutil.process_iter():
+            with suppress(psutil.Error):
+                if process.environ().get("DVC_SITE_CACHE_DIR") == self.env["DVC_SITE_CACHE_DIR"]:
+                    found.append(process)
+        return found
+
+    def wait_until_idle(self):
+        deadline = time.monotonic() + 60
+        while left := self.processes():
+            assert time.monotonic() < deadline, left
+            time.sleep(0.2)
 
     def _shrink(self):
         with self.params() as params:

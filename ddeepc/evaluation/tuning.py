@@ -12,6 +12,9 @@ from ddeepc.evaluation.scenario import Conditions, Scenario
 from ddeepc.plants import Plant
 from ddeepc.signals.log import Array
 
+# An edge of the grid that beats its inside by less than this lies on a plateau.
+_LEVEL = 1.001
+
 
 @dataclass(frozen=True)
 class Tuned:
@@ -46,11 +49,13 @@ def tune(
     with np.errstate(all="ignore"):
         done = run(plant, policy, scenario, Conditions(trials=len(candidates)))
         rmse = np.sqrt((((done.y - done.y_ref) / scenario.y_span) ** 2).mean(axis=(1, 2)))
-    best = int(np.argmin(np.where(np.isfinite(rmse), rmse, np.inf)))
+    rmse = np.where(np.isfinite(rmse), rmse, np.inf)
+    best = int(np.argmin(rmse))
     settings = candidates[best]
-    at_edge = [
-        name
-        for name, values in axes.items()
-        if len(values) > 1 and settings[name] in (values[0], values[-1])
-    ]
+
+    def still_falling(name: str, values: list[float]) -> bool:
+        inner = [i for i, other in enumerate(candidates) if other[name] in values[1:-1]]
+        return len(values) > 1 and rmse[inner].min(initial=np.inf) > _LEVEL * rmse[best]
+
+    at_edge = [name for name, values in axes.items() if still_falling(name, values)]
     return Tuned(settings, float(rmse[best]), len(candidates), at_edge)

@@ -1,5 +1,6 @@
-"""The environment variables that must be set before Prefect or NumPy's threads start."""
+"""What must be set before Prefect is imported or NumPy's threads start."""
 
+import gc
 import os
 from pathlib import Path
 
@@ -19,8 +20,14 @@ _DEFAULTS = {
 }
 
 
+def spare_imports_the_collector() -> None:
+    """Collect garbage less often. Large imports make many lasting objects, and little garbage."""
+    gc.set_threshold(200_000, 20, 20)
+
+
 def prepare() -> None:
     """Turn telemetry off and keep Prefect's files in the workspace, unless set otherwise."""
+    spare_imports_the_collector()
     for name, value in _DEFAULTS.items():
         os.environ.setdefault(name, value)
     home = os.environ.setdefault("PREFECT_HOME", str(find_workspace() / ".prefect"))

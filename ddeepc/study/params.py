@@ -70,8 +70,8 @@ class Logged(Settings):
 
 
 class Horizons(Settings):
-    t_ini: PositiveInt | None = None
-    horizon: PositiveInt | None = None
+    t_ini: Annotated[int, Field(ge=1, le=200)] | None = None
+    horizon: Annotated[int, Field(ge=2, le=200)] | None = None
 
 
 class Control(Settings):
@@ -79,7 +79,7 @@ class Control(Settings):
     u_limits: Range = Range()
     y_limits: Range = Range()
     rate_limits: PerColumn = None
-    output_weights: list[NonNegativeFloat] | None = None
+    output_weights: list[float] | None = None
     y_scale: Range | None = None
     settings: dict[str, dict[str, Any]] = Field(default_factory=dict)
 
@@ -260,6 +260,7 @@ def _check_control(key: str, control: Control, m: int, p: int) -> None:
         _require((per_column(control.rate_limits, m, np.inf) > 0).all(), "give positive values")
     with _blame(f"{key}.output_weights"):
         _require_width([control.output_weights], p)
+        _require(min(control.output_weights or [1]) > 0, "give positive values")
     if control.y_scale:
         with _blame(f"{key}.y_scale"):
             _require_finite(control.y_scale, p)

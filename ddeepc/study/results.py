@@ -40,7 +40,7 @@ def print_summary(results: list[PlantResults]) -> None:
         caveat = PAPER[plant.name].short_caveat if plant.name in PAPER else ""
         for line in filter(None, [caveat, *baseline_wins(plant, ["nominal"])]):
             console.print(line)
-    runs = os.environ.get("MLFLOW_TRACKING_URI") or "ddeepc serve (opens MLflow and Prefect)"
+    runs = os.environ.get("MLFLOW_TRACKING_URI") or "run `mlflow ui`"
     console.print(
         f"\nReport:       {REPORT}\nControllers:  data/<plant>/controllers/\nRuns:         {runs}"
     )

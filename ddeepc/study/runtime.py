@@ -4,30 +4,27 @@ Import this after `environment.prepare()`.
 """
 
 import gc
-import multiprocessing
 import os
 import sys
-import threading
 from collections.abc import Callable
+from functools import partial, update_wrapper
 from importlib.util import find_spec
 from typing import Any, TypeVar
 
-import psutil
 from prefect import Flow, Task, context
 from prefect.cache_policies import NO_CACHE
 from prefect.client.orchestration import get_client
 from prefect.futures import PrefectFuture
 from prefect.settings import PREFECT_API_URL
-from prefect.task_runners import ProcessPoolTaskRunner
+from prefect.task_runners import ThreadPoolTaskRunner
 from prefect.utilities.annotations import quote
 
 from ddeepc.errors import DeePCError, missing_extra
 from ddeepc.study.params import load_params
 from ddeepc.study.server import shared_server
+from ddeepc.study.workers import Workers
 
 T = TypeVar("T")
-# A worker that trains holds about this much.
-_WORKER_BYTES = 1 << 30
 
 
 def launch(flow: Flow, *arguments: Any, fan_out: bool = False) -> None:
@@ -38,7 +35,7 @@ def launch(flow: Flow, *arguments: Any, fan_out: bool = False) -> None:
     try:
         scheduler = load_params().dask_scheduler
         if fan_out:
-            flow = flow.with_options(task_runner=_dask(scheduler) if scheduler else _pool())
+            flow = flow.with_options(task_runner=_dask(scheduler) if scheduler else _Processes())
         _connect()
         flow(*arguments)
     except DeePCError as error:
@@ -48,10 +45,26 @@ def launch(flow: Flow, *arguments: Any, fan_out: bool = False) -> None:
         print("ddeepc: interrupted", file=sys.stderr)
         sys.exit(130)
     finally:
-        # After a failure, workers may be minutes from the end of a task that nobody awaits.
-        for worker in multiprocessing.active_children():
-            worker.kill()
         gc.freeze()  # spares the exit a second of collecting Prefect's and MLflow's objects
+
+
+class _Processes(ThreadPoolTaskRunner):
+    """Prefect's side of each task runs in a thread, and its work in a process of `workers`.
+
+    Prefect's own process pool imports Prefect in every worker, which takes seconds a stage.
+    """
+
+    def __init__(self, workers: Workers | None = None) -> None:
+        self.workers = workers or Workers()
+        super().__init__(max_workers=self.workers.count)
+
+    def duplicate(self) -> "_Processes":
+        return _Processes(self.workers)
+
+    def __exit__(self, *error: Any) -> None:
+        # After a failure, a worker may be minutes from the end of a task that nobody awaits.
+        self.workers.stop()
+        super().__exit__(*error)
 
 
 def submit(label: str, work: Callable[..., T], *arguments: Any) -> PrefectFuture[T]:
@@ -59,6 +72,9 @@ def submit(label: str, work: Callable[..., T], *arguments: Any) -> PrefectFuture
 
     So `work` is a function of the ddeepc package that takes and returns values.
     """
+    runner = getattr(context.FlowRunContext.get(), "task_runner", None)
+    if isinstance(runner, _Processes):
+        work = update_wrapper(partial(runner.workers.run, work), work)
     return _task(label, work).submit(quote(arguments))
 
 
@@ -105,25 +121,6 @@ def _connect() -> None:
             raise DeePCError(
                 f"No Prefect server answers at {url} ({fault}). Start it, or unset PREFECT_API_URL."
             )
-
-
-def _pool() -> Any:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    room = psutil.virtual_memory().available // _WORKER_BYTES
-    # A plant has three networks and a tuning run; more workers would only import.
-    workers = max(1, min(cores or 1, room, 4))
-    return ProcessPoolTaskRunner(max_workers=workers, initializer=_end_with_parent)
-
-
-def _end_with_parent() -> None:
-    """Keep a killed stage from leaving workers that go on writing its checkpoints."""
-
-    def watch() -> None:
-        if parent := multiprocessing.parent_process():
-            parent.join()
-            os._exit(1)
-
-    threading.Thread(target=watch, daemon=True).start()
 
 
 def _dask(address: str) -> Any:

@@ -20,6 +20,7 @@ _DRAWN_SETPOINTS = 4
 _KEPT = {
     "input_bias": ("rmse", "offset", "input_violations"),
     "sensor_noise": ("rmse", "input_movement", "input_violations"),
+    "beyond_limits": ("rmse", "peak_excess", "settled_excess", "input_violations"),
 }
 
 
@@ -87,7 +88,7 @@ def evaluate(
             done = run(experiment.plant, policy, case.scenario, case.conditions)
             figures = score(done, case.scenario, experiment.u_scale.span)
             if name == "beyond_limits":
-                figures = _excess(done, case.scenario)
+                figures |= _excess(done, case.scenario)
         results[name] = {key: figures[key] for key in _KEPT.get(name, figures)}, done
     return results
 

@@ -18,6 +18,7 @@ import psutil
 
 from ddeepc.errors import DeePCError
 from ddeepc.files import atomic_write
+from ddeepc.study.environment import spare_imports_the_collector
 
 _PATIENCE = 300  # seconds; a loaded machine is slow, but a dead server is noticed at once
 _SERVER_SETTINGS = {
@@ -101,6 +102,7 @@ def _serve(owner: psutil.Process) -> None:
     with atomic_write(_note(owner)) as scratch:
         scratch.write_text(f"{os.getpid()} http://127.0.0.1:{listener.getsockname()[1]}/api")
 
+    spare_imports_the_collector()
     import uvicorn
     from prefect.server.api.server import create_app
 

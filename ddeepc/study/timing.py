@@ -13,7 +13,7 @@ from ddeepc.study.experiment import Experiment, excite
 from ddeepc.study.rows import Row
 from ddeepc.study.training import thaw
 
-# The sweep wants a mean only, and cvxpy takes seconds a step at its far end.
+# The sweep wants no tail figures, and cvxpy is slow at its far end.
 _SWEEP_TRIALS, _SWEEP_CVXPY_STEPS = 10, 5
 
 
@@ -62,4 +62,5 @@ def time_hankel_size(
     microseconds, projected = replay(controller, recording)
     most = min(cvxpy_steps, _SWEEP_CVXPY_STEPS)
     slow = time_cvxpy(controller, recording, np.ones_like(projected), most)
-    return {"mean_us": summarize(microseconds, projected)["mean_us"], **slow}
+    figures = summarize(microseconds, projected)
+    return {key: figures[key] for key in ("mean_us", "median_us")} | slow

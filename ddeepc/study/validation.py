@@ -32,7 +32,8 @@ def steady_states(
     """Return the inputs and outputs of random steady states inside the limits and the data."""
     log, plant = experiment.log, experiment.plant
     limits = control.y_limits.arrays(len(log.outputs))
-    low, high = np.maximum(limits[0], log.y.min(axis=0)), np.minimum(limits[1], log.y.max(axis=0))
+    low, high = np.quantile(log.y, [0.05, 0.95], axis=0)
+    low, high = np.maximum(limits[0], low), np.minimum(limits[1], high)
     u_low, u_high = input_range(experiment, control)
     u = rng.uniform(u_low, u_high, (_CANDIDATES + 4 * count, len(u_low)))
     with np.errstate(all="ignore"):
@@ -42,7 +43,7 @@ def steady_states(
         # An integrator settles nowhere, but rests at any logged output under the mean input.
         y = rng.permutation(log.y)
         u = np.tile(np.clip(log.u.mean(axis=0), u_low, u_high), (len(y), 1))
-        inside = ((low <= y) & (y <= high)).all(axis=1)
+        inside = ((limits[0] <= y) & (y <= limits[1])).all(axis=1)
     if inside.sum() < count:
         raise DeePCError(
             f"The log of {experiment.name} has no {count} rows inside its control.y_limits, so no "

@@ -123,6 +123,7 @@ def _stress(plant: PlantResults) -> Table:
                 "noise: RMSE": figure_text(cases["sensor_noise"]["rmse"]),
                 "noise: input movement": figure_text(cases["sensor_noise"]["input_movement"]),
                 "no noise: input movement": figure_text(cases["nominal"]["input_movement"]),
+                "beyond a limit: RMSE": beyond and figure_text(beyond["rmse"]),
                 "beyond a limit: peak": beyond and figure_text(beyond["peak_excess"]),
                 "beyond a limit: settled": beyond and figure_text(beyond["settled_excess"]),
             }
@@ -161,6 +162,7 @@ def _sweep(plant: PlantResults, paper: Published) -> Table:
         [
             {
                 "T": size,
+                "median": _number(times["median_us"], 1),
                 "mean": _number(times["mean_us"], 1),
                 "cvxpy (steps)": _cvxpy(times),
                 "paper's mean": _number(paper.hankel_us.get(size)),

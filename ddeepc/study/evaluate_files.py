@@ -1,4 +1,4 @@
-"""Writing what the train and evaluate stages made."""
+"""Writing what the evaluate stage made."""
 
 from typing import Any
 
@@ -10,45 +10,14 @@ from ddeepc.study.experiment import Experiment
 from ddeepc.study.layout import (
     Layout,
     atomic_folder,
-    read_json,
     write_arrays,
-    write_bytes,
     write_csv,
     write_json,
 )
 from ddeepc.study.rows import Row
 from ddeepc.study.scoring import Case, nominal_arrays
-from ddeepc.study.training import Trained, thaw
 
 Figures = dict[str, float]
-
-
-def save_training(
-    experiment: Experiment, made: dict[str, Trained], validation: dict[str, Figures]
-) -> None:
-    paths, controllers = Layout(experiment.name), {}
-    with atomic_folder(paths.controllers) as files, atomic_folder(paths.curves) as curves:
-        for name, trained in sorted(made.items()):
-            write_bytes(files / paths.controller(name).name, trained.file)
-            origin = thaw(trained.file).origin
-            for curve, points in origin["curves"].items():
-                if points:
-                    write_csv(curves / f"{name}_{curve}.csv", "step,loss", points)
-            controllers[name] = {
-                "settings": origin["settings"],
-                "curves": origin["curves"],
-                "tuning": trained.tuning,
-                "validation": validation[name],
-            }
-        about = {
-            "learned": experiment.learned,
-            "rows": len(experiment.log),
-            "period": experiment.log.period,
-            "t_ini": experiment.t_ini,
-            "horizon": experiment.horizon,
-            "notes": read_json(paths.experiment / "about.json")["notes"],
-        }
-        write_json(paths.training, about | {"controllers": controllers})
 
 
 def save_evaluation(
