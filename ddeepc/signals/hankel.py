@@ -7,7 +7,9 @@ from ddeepc.errors import DeePCError
 from ddeepc.signals.log import Array, Log
 
 # Directions weaker than this, relative to the strongest, count as absent from the data.
-RANK_TOLERANCE = 1e-9
+RANK_TOLERANCE = 1e-12
+# Inputs must stand clear of the rounding in a text file too.
+_EXCITATION_TOLERANCE = 1e-8
 
 
 def window_starts(log: Log, length: int, most: int | None = None) -> NDArray[np.intp]:
@@ -48,7 +50,7 @@ def excitation_rank(log: Log, order: int) -> int:
     span = np.ptp(log.u, axis=0)
     scaled = (u - log.u.min(axis=0)) / np.where(span > 0, span, 1.0)
     values = np.linalg.svd(scaled.reshape(len(u), -1), compute_uv=False)
-    return int((values > RANK_TOLERANCE * values[0]).sum())
+    return int((values > _EXCITATION_TOLERANCE * values[0]).sum())
 
 
 def require_excitation(log: Log, order: int) -> None:

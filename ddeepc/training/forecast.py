@@ -57,11 +57,12 @@ def optimal_gain(forecast: Forecast, q: Array, move_weight: float) -> Array:
     """Return the first move of unconstrained predictive control, as a gain on the increments."""
     p = len(q)
     steps = forecast.free.shape[1] // p
-    moves = len(forecast.forced)
-    m = moves // steps
+    m = len(forecast.forced) // steps
+    # Inputs rest for most of the horizon. If they could move to its end, the optimum would
+    # cancel an inverse response with inputs that grow without bound.
+    changes = np.kron(np.triu(np.ones((steps // 3, steps))), np.eye(m)) @ forecast.forced
     error = -forecast.free
     error[-p:] = np.tile(np.eye(p), steps)
-    changes = np.eye(moves) - np.eye(moves, k=-m)
-    weighted = forecast.forced * np.tile(q, steps)
-    hessian = weighted @ forecast.forced.T + move_weight * changes.T @ changes
+    weighted = changes * np.tile(q, steps)
+    hessian = weighted @ changes.T + move_weight * np.eye(len(changes))
     return np.linalg.solve(hessian, weighted @ error.T)[:m].T

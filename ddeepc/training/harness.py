@@ -14,6 +14,7 @@ from typing import Any
 import lightning.pytorch as pl
 import numpy as np
 import torch
+from torch.nn.utils import parameters_to_vector
 from torch.utils.data import DataLoader
 
 from ddeepc.control.spec import Layer, Spec
@@ -43,6 +44,18 @@ class Module(pl.LightningModule):
 
     def validation_loss(self) -> float:
         raise NotImplementedError
+
+    def remember(self, loss: float) -> None:
+        """Keep the present weights as the best, in buffers so that checkpoints hold them."""
+        self.best = torch.nn.Buffer(parameters_to_vector(self.parameters()).detach())
+        self.best_loss = torch.nn.Buffer(torch.tensor(loss, dtype=torch.float64))
+
+    @torch.no_grad()
+    def recall(self) -> None:
+        """Go back to the best weights."""
+        sizes = [parameter.numel() for parameter in self.parameters()]
+        for parameter, best in zip(self.parameters(), self.best.split(sizes), strict=True):
+            parameter.copy_(best.view_as(parameter))
 
     def training_step(self, *_: Any) -> None:
         done = self.current_epoch + 1

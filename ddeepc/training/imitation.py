@@ -1,5 +1,6 @@
 """The paper's Deep DeePC-I and -II: a network learns the g that reproduces logged futures."""
 
+from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ddeepc.control.features import features_of, make_windows
-from ddeepc.control.spec import METHODS, Spec
+from ddeepc.control.spec import METHODS, Layer, Spec
 from ddeepc.signals.hankel import windows
 from ddeepc.signals.log import Array, Log
 from ddeepc.signals.scaling import scaled
@@ -16,10 +17,12 @@ from ddeepc.training.harness import Module, train, trained
 from ddeepc.training.networks import from_linear, one_thread, perceptron, random_layer, tensor
 from ddeepc.training.problem import Problem
 from ddeepc.training.progress import OnProgress
+from ddeepc.training.rehearsal import Rehearsal
 from ddeepc.training.settings import ImitationSettings
 
 MOST_WINDOWS = 100_000
 VALIDATION_SHARE = 0.05
+STARTS, TRIAL_SHARE, EPOCHS_A_CHECK = 6, 0.06, 10
 
 
 def training_windows(spec: Spec, log: Log) -> tuple[Array, Array]:
@@ -34,18 +37,27 @@ class DeepDeePC(Module):
     """Variant I when the method takes `u_ref`, else variant II, whose loss leaves inputs free."""
 
     def __init__(self, problem: Problem, settings: ImitationSettings) -> None:
-        super().__init__(problem.seed, settings.epochs)
-        spec, self.settings = problem.spec, settings
+        self.trial = int(TRIAL_SHARE * settings.epochs) if settings.select else 0
+        super().__init__(problem.seed, settings.epochs + (STARTS - 1) * self.trial)
+        self.spec = spec = problem.spec
+        self.settings = settings
         self.features, self.targets = map(tensor, training_windows(spec, problem.log))
         self.split = max(1, int(len(self.features) * (1 - VALIDATION_SHARE)))
-        sizes = [self.features.shape[1], *settings.hidden, spec.hankel.shape[1]]
-        rng = np.random.default_rng(problem.seed)
-        self.network = perceptron([random_layer(a, b, rng) for a, b in pairwise(sizes)])
+        self.network = self._new_network(np.random.default_rng(problem.seed))
         self.future = tensor(spec.future)
         self.lower, self.upper = map(tensor, spec.plan_limits())
         r = spec.cost.r if METHODS[spec.method].needs_u_ref else 0.0
         self.weights = tensor(spec.along_plan(r, spec.cost.q))
         self.linears = [part for part in self.network if isinstance(part, nn.Linear)]
+        self.rehearsal = Rehearsal(problem, settings.epochs) if settings.select else None
+        self.remember(np.inf)
+
+    def _new_network(self, rng: np.random.Generator) -> nn.Sequential:
+        sizes = [self.features.shape[1], *self.settings.hidden, self.spec.hankel.shape[1]]
+        return perceptron([random_layer(a, b, rng) for a, b in pairwise(sizes)])
+
+    def layers(self) -> list[Layer]:
+        return [from_linear(layer) for layer in self.linears]
 
     def loss(self, features: Tensor, targets: Tensor) -> Tensor:
         *hidden, last = self.linears
@@ -71,7 +83,31 @@ class DeepDeePC(Module):
             loss.backward()
             optimizer.step()
             total += loss.item() * len(batch[0])
+        if self.rehearsal:
+            self._select(self.rehearsal, optimizer, rng)
         return total / self.split
+
+    def _select(
+        self, rehearsal: Rehearsal, optimizer: torch.optim.Optimizer, rng: np.random.Generator
+    ) -> None:
+        """Try several starts briefly, go on with the best, and end on its best checkpoint.
+
+        The loss cannot choose: logged one-step errors are too small to fix how the network
+        answers a set-point step, so equal losses give good and unstable controllers alike.
+        """
+        done = self.current_epoch + 1
+        trying = done <= STARTS * self.trial
+        if done % (self.trial if trying else EPOCHS_A_CHECK) and done < self.epochs:
+            return
+        error = rehearsal.error(replace(self.spec, layers=tuple(self.layers())))
+        if error <= self.best_loss:
+            self.remember(error)
+        if done in (STARTS * self.trial, self.epochs):
+            self.recall()
+        elif trying:
+            self.network.load_state_dict(self._new_network(rng).state_dict())
+        if trying:
+            optimizer.state.clear()
 
     def validation_loss(self) -> float:
         first = min(self.split, len(self.features) - 1)
@@ -87,4 +123,4 @@ def train_imitation(
     with one_thread():
         module = DeepDeePC(problem, settings)
         train(module, problem.spec, progress, checkpoint)
-    return trained(problem.spec, [from_linear(layer) for layer in module.linears], module)
+    return trained(problem.spec, module.layers(), module)

@@ -18,12 +18,14 @@ from ddeepc.training.networks import one_thread, random_layer, tensor
 from ddeepc.training.problem import Problem
 from ddeepc.training.progress import OnProgress
 from ddeepc.training.settings import RolloutSettings
-from ddeepc.training.world import Episodes, Trace, World, uncertainty_of
+from ddeepc.training.world import LEAST_NOISE, Episodes, Trace, World, uncertainty_of
 
 BATCHES_AN_EPOCH = 10
 # Where an input has no limit, going this far beyond the logged range is discouraged.
 TRUSTED_INPUTS = (-0.5, 1.5)
-SETTLING_WEIGHT = 0.3
+# The end of an episode counts again, with input changes weighed this many times more, and
+# more still when the sensors are noisy.
+SETTLING_WEIGHT, STILLNESS = 1.0, 30.0
 
 Policy = Callable[[Tensor], Tensor]
 
@@ -39,6 +41,8 @@ class DeepRollout(Module):
         spec, rng, width = world.spec, np.random.default_rng(seed), settings.width
         self.size = size = features_of(spec).increments
         self.q = tensor(spec.cost.q)
+        noisiness = np.mean(world.doubt.noise**2) / (LEAST_NOISE**2 * settings.calm)
+        self.stillness = min(STILLNESS * spec.cost.r * float(noisiness), 1.0)
         self.trusted = [
             tensor(np.where(np.isfinite(limit), limit, default))
             for limit, default in zip(world.u_range, TRUSTED_INPUTS, strict=True)
@@ -50,9 +54,10 @@ class DeepRollout(Module):
         # Past values are nearly collinear. The weights are learned on whitened features, and
         # the whitening is folded into them.
         seen = trace.features.flatten(0, 1)[:, :size].double().numpy().clip(-5, 5)
-        values, vectors = np.linalg.eigh(seen.T @ seen / len(seen))
-        self.whiten = tensor(vectors / np.sqrt(values.clip(0) + 1e-4))
-        self.reach = float(trace.u.diff(dim=0).square().mean().sqrt().clamp(0.02, 1.0))
+        spread = np.sqrt((seen**2).mean(axis=0)) + 1e-4
+        values, vectors = np.linalg.eigh((seen / spread).T @ (seen / spread) / len(seen))
+        self.whiten = tensor(vectors / np.sqrt(values + 0.02) / spread[:, None])
+        self.move_size = float(trace.u.diff(dim=0).square().mean().sqrt().clamp(0.02, 1.0))
         shapes = (size + spec.m + spec.p, width), (width, width), (size, width)
         situation, gate, signal = (random_layer(a, b, rng) for a, b in shapes)
         situation[0][:size] *= 0.3
@@ -61,6 +66,8 @@ class DeepRollout(Module):
         )
         self.direct = nn.Parameter(torch.zeros(size, spec.m))
         self.readout = nn.Parameter(torch.zeros(width, spec.m))
+        self.remember(self.validation_loss())
+        self.caution = nn.Buffer(torch.tensor(1.0))
 
     def _best_linear(self) -> tuple[Tensor, Trace]:
         cost, best = self.world.spec.cost, None
@@ -86,8 +93,8 @@ class DeepRollout(Module):
             self.gate,
             self.gate_bias,
             self.whiten @ self.signal,
-            self.start + self.whiten @ self.direct * (0.3 * self.reach),
-            self.readout * self.reach,
+            self.start + self.whiten @ self.direct * (0.3 * self.move_size),
+            self.readout * self.move_size,
         )
 
     def policy(self) -> Policy:
@@ -115,7 +122,7 @@ class DeepRollout(Module):
         moves = trace.u.diff(dim=0, prepend=episodes.u[None, :, -spec.m :]).square().sum(2)
         astray = (trace.u - trace.u.detach().clamp(*self.trusted)).square().sum(2)
         cost = (errors + spec.cost.r * moves + 0.01 * astray).mean(0)
-        late = (errors + spec.cost.r * moves)[-self.steps // 5 :].mean(0)
+        late = (errors + self.stillness * moves)[-self.steps // 4 :].mean(0)
         # Roots, so that small steps and the last of an error count beside large steps.
         return ((cost + 1e-6).sqrt() + SETTLING_WEIGHT * (late + 1e-6).sqrt()).mean()
 
@@ -127,16 +134,26 @@ class DeepRollout(Module):
         first = self.current_epoch * BATCHES_AN_EPOCH
         for batch in range(first, min(first + BATCHES_AN_EPOCH, settings.batches)):
             share = identify.learning_share(batch, settings.batches)
-            optimizer.param_groups[0]["lr"] = settings.learning_rate * share
+            optimizer.param_groups[0]["lr"] = settings.learning_rate * share / self.caution.item()
             episodes = self.world.draw(settings.batch_size, self.steps, rng)
             loss = self.loss(self.world.roll(self.policy(), episodes), episodes)
             optimizer.zero_grad()
             loss.backward()
-            # A loop on the edge of stability gives a huge gradient; only its direction is of use.
             if nn.utils.clip_grad_norm_(self.parameters(), 0.02).isfinite():
                 optimizer.step()
             losses.append(loss.item())
-        return float(np.median(losses))
+        self._keep_best()
+        return float(np.median(np.nan_to_num(losses, nan=np.inf)))
+
+    @torch.no_grad()
+    def _keep_best(self) -> None:
+        """Go back to the best weights after a bad turn, and at the end."""
+        loss = self.validation_loss()
+        if loss < self.best_loss:
+            self.remember(loss)
+        elif not loss < 1.1 * self.best_loss or self.current_epoch + 1 == self.epochs:
+            self.recall()
+            self.caution.mul_(1.5)
 
     def validation_loss(self) -> float:
         return self.loss(self.world.roll(self.policy(), self.validation), self.validation).item()
@@ -189,9 +206,10 @@ def train_rollout(
         batches=min(identify.BATCHES, 2 * settings.batches),
     )
     dynamics = estimate_dynamics(log)
-    steps = int(np.clip(dynamics.settling, 40, 50)) + 2 * max(dynamics.dead_time, dynamics.inverse)
+    delay = max(dynamics.dead_time, dynamics.inverse)
+    steps = min(int(np.clip(1.3 * dynamics.settling, 40, 60)) + 2 * delay, 140)
     with one_thread():
-        world = World(spec, log, predictor, uncertainty_of(predictor, log, settings.calm))
-        module = DeepRollout(world, min(steps, 140), problem.seed, settings)
+        world = World(spec, log, predictor, uncertainty_of(predictor, log, settings.calm, steps))
+        module = DeepRollout(world, steps, problem.seed, settings)
         train(module, spec, progress, checkpoint)
         return trained(spec, module.layers(), module)

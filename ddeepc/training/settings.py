@@ -33,13 +33,15 @@ class ImitationSettings(DeePCSettings):
     epochs: PositiveInt = 1000
     batch_size: PositiveInt = 200
     learning_rate: PositiveFloat = 1e-4
+    select: bool = True
+    """Choose among starts and checkpoints in closed loop on a predictor learned from the log."""
 
 
 class RolloutSettings(Settings):
     calm: Annotated[float, Field(ge=0.1, le=100)] = 1.0
     """Higher gives calmer inputs and more robustness, lower a faster response."""
     width: PositiveInt = 64
-    batches: PositiveInt = 1000
+    batches: PositiveInt = 500
     batch_size: PositiveInt = 96
     learning_rate: PositiveFloat = 5e-3
 

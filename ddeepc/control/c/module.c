@@ -4,7 +4,6 @@
 #define NPY_NO_DEPRECATED_API NPY_2_0_API_VERSION
 #include <Python.h>
 #include <numpy/arrayobject.h>
-#include <string.h>
 
 #ifdef _MSC_VER
 #define restrict __restrict

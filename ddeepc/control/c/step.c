@@ -42,8 +42,8 @@ static int dd_record(const dd_model *c, const dd_state *s, const real *y, const 
     int status = 0;
 
     if (s->counters[DD_STEPPED]) {
-        memmove(past_u, past_u + m, (size_t)((n - 1) * m) * sizeof(real));
-        memmove(past_y, past_y + p, (size_t)(n * p) * sizeof(real));
+        for (int i = 0; i < (n - 1) * m; i++) past_u[i] = past_u[i + m];
+        for (int i = 0; i < n * p; i++) past_y[i] = past_y[i + p];
     }
     s->counters[DD_STEPPED] = 1;
     if (applied && dd_take(c, 0, m, applied, past_y - m)) {

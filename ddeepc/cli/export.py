@@ -1,0 +1,46 @@
+"""`ddeepc export`."""
+
+import argparse
+from pathlib import Path
+
+from ddeepc.errors import DeePCError
+from ddeepc.loading import load
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", metavar="FILE", help="a controller file, or models:/NAME@champion")
+    parser.add_argument(
+        "--format",
+        required=True,
+        choices=["c", "onnx"],
+        help="c: the whole controller in C99; onnx: the network and its scaling only",
+    )
+    parser.add_argument(
+        "--out",
+        required=True,
+        type=Path,
+        metavar="PATH",
+        help="c: a folder, or the .c file to write beside its header and example; onnx: the file",
+    )
+
+
+def main(args: argparse.Namespace) -> None:
+    spec, out = load(args.file).spec, args.out
+    if out.resolve() == Path(args.file).resolve():
+        raise DeePCError(f"--out {out} is the controller itself. Choose another path.")
+    if args.format == "c":
+        from ddeepc.deploy.c_export import export_c, identifier
+
+        if out.suffix in (".c", ".h"):
+            paths = export_c(spec, out.parent, out.stem)
+        else:
+            paths = export_c(spec, out, identifier(Path(args.file).stem))
+        print(f"Wrote {', '.join(map(str, paths))}.\nThe example's first lines say how to run it.")
+    else:
+        from ddeepc.deploy.onnx_export import LEFT_OUT, export_onnx
+
+        difference = export_onnx(spec, out)
+        print(
+            f"Wrote {out}. In onnxruntime it agrees with the controller within "
+            f"{difference:.1e} of each input's range.\n{LEFT_OUT}"
+        )
