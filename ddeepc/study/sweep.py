@@ -1,0 +1,145 @@
+"""A sweep's candidates, and the task that trains and scores one of them on any worker."""
+
+import hashlib
+import itertools
+import json
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+from ruamel.yaml import YAML, YAMLError
+
+from ddeepc.errors import DeePCError
+from ddeepc.evaluation.closed_loop import Run
+from ddeepc.evaluation.scenario import Scenario
+from ddeepc.study import scoring, training
+from ddeepc.study.experiment import Experiment, learn_plant, read_logs, simulate_logs
+from ddeepc.study.horizons import build_hankel
+from ddeepc.study.library import code_digest
+from ddeepc.study.params import Params, Simulated
+from ddeepc.study.rows import Row
+from ddeepc.study.scoring import Case
+from ddeepc.study.validation import validation_scenario
+from ddeepc.training.settings import settings_for
+
+NETWORKS = "deep_i", "deep_ii", "deep_rollout"
+_ALSO_UNCONSTRAINED = "deep_i", "deep_ii"
+_KEPT = "rmse", "offset", "input_violations", "input_movement"
+
+
+@dataclass(frozen=True)
+class Candidate:
+    plant: str
+    method: str
+    changes: dict[str, Any]
+    """Settings that differ from those in params.yaml."""
+    seed: int
+
+    @property
+    def variant(self) -> str:
+        """What the candidates of all seeds have in common, in words."""
+        changes = (f"{key}={json.dumps(value)}" for key, value in sorted(self.changes.items()))
+        return " ".join([self.method, *changes])
+
+    @property
+    def label(self) -> str:
+        return f"{self.plant} {self.variant} seed {self.seed}"
+
+
+@dataclass(frozen=True)
+class Bench:
+    """A plant's logs and scenarios, which are the same for all its candidates."""
+
+    experiment: Experiment
+    cases: dict[str, Case]
+
+    def job(self, candidate: Candidate, params: Params) -> training.Job:
+        plant, method = candidate.plant, candidate.method
+        settings = params.settings(plant, method) | candidate.changes
+        control = params.plant(plant).control
+        return training.Job(
+            candidate.label, method, self.experiment, control, candidate.seed, settings
+        )
+
+    def digest(self, job: training.Job) -> str:
+        """Return a hash of all that decides the job's figures."""
+        facts = [
+            job.digest(self.cases["validation"].scenario),
+            [asdict(case.scenario) for case in self.cases.values()],
+            code_digest("evaluation/closed_loop.py", "evaluation/metrics.py"),
+        ]
+        return hashlib.sha256(json.dumps(facts, default=np.ndarray.tolist).encode()).hexdigest()
+
+
+def candidates_for(
+    params: Params, plants: list[str], methods: list[str], seeds: list[int], grid: list[str]
+) -> list[Candidate]:
+    """Return every combination. Each entry of `grid` reads METHOD.SETTING=VALUE,VALUE."""
+    if not seeds or not all(0 <= seed < 2**32 for seed in seeds):
+        raise DeePCError(f"Give seeds from 0 to {2**32 - 1}.")
+    axes = _axes(grid)
+    candidates = []
+    for plant in dict.fromkeys(plants or params.plants):
+        own = params.plant(plant).control.methods
+        chosen = methods or list(axes) or [name for name in own if name in NETWORKS] or own
+        if unused := sorted(axes.keys() - set(chosen)):
+            raise DeePCError(f"--set names {unused[0]}, which --methods leaves out. Add it there.")
+        for method in dict.fromkeys(chosen):
+            axis = axes.get(method, {})
+            for values in itertools.product(*axis.values()):
+                changes = dict(zip(axis, values, strict=True))
+                settings_for(method, params.settings(plant, method) | changes)
+                candidates += [Candidate(plant, method, changes, seed) for seed in seeds]
+    return list({candidate.label: candidate for candidate in candidates}.values())
+
+
+def prepare_bench(plant: str, params: Params) -> Bench:
+    """Make the logs and scenarios as the stages do, so that no stale file can enter a sweep."""
+    given = params.plant(plant)
+    if isinstance(given.data, Simulated):
+        experiment = simulate_logs(plant, given.data, given.source, params.seed)
+    else:
+        experiment = learn_plant(plant, read_logs(given.data, given.source)[0], params.seed)
+    built = build_hankel(experiment, given.hankel)
+    experiment = replace(experiment, t_ini=int(built["t_ini"]), horizon=int(built["horizon"]))
+    validation = Case(validation_scenario(experiment, given.control, params.validation))
+    nominal = scoring.cases_for(experiment, given, params.evaluation)["nominal"]
+    return Bench(experiment, {"validation": validation, "nominal": nominal})
+
+
+def train_and_score(job: training.Job, cases: dict[str, Case]) -> dict[str, Any]:
+    """Fit one candidate, and run it on the validation and the scored scenario."""
+    file = training.train(job, cases["validation"].scenario).file
+    runs = scoring.evaluate(Row(job.method, file), job.experiment, cases)
+    if job.method in _ALSO_UNCONSTRAINED:
+        row, free = Row(job.method, file, constrained=False), {"unconstrained": cases["nominal"]}
+        runs |= scoring.evaluate(row, job.experiment, free)
+    scores = {
+        name: {key: figures[key] for key in _KEPT}
+        | {"swing": _swing(done, cases.get(name, cases["nominal"]).scenario)}
+        for name, (figures, done) in runs.items()
+    }
+    return {"controller_sha256": hashlib.sha256(file).hexdigest(), "scores": scores}
+
+
+def _swing(done: Run, scenario: Scenario) -> float:
+    """Return the widest range of a scaled output late in a set-point, where offset is taken."""
+    held = (done.y[0] / scenario.y_span).reshape(-1, scenario.hold, len(scenario.y_span))
+    late = held[:, int(0.85 * scenario.hold) : int(0.97 * scenario.hold) + 1]
+    with np.errstate(all="ignore"):
+        return float(np.ptp(late, axis=1).max())
+
+
+def _axes(grid: list[str]) -> dict[str, dict[str, list[Any]]]:
+    axes: dict[str, dict[str, list[Any]]] = {}
+    for entry in grid:
+        name, _, text = entry.partition("=")
+        method, _, setting = name.partition(".")
+        try:
+            values = YAML(typ="safe").load(f"[{text}]")
+        except YAMLError:
+            values = None
+        if not (setting and values and isinstance(values, list)):
+            raise DeePCError(f"Cannot read --set {entry}. Write it as deep_rollout.calm=1,2,4.")
+        axes.setdefault(method, {}).setdefault(setting, []).extend(values)
+    return axes
