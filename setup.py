@@ -1,17 +1,28 @@
-"""Builds the step kernel. Everything else is in pyproject.toml."""
+"""Builds the step kernel and packs the workspace's files. The rest is in pyproject.toml."""
 
 import platform
+import runpy
 import sys
 from pathlib import Path
 
 import numpy
 from setuptools import Extension, setup
+from setuptools.command.build_py import build_py
+
+
+class BuildWithTemplate(build_py):
+    def run(self) -> None:
+        super().run()
+        if not self.editable_mode:  # an editable install reads the checkout itself
+            runpy.run_path("ddeepc/study/template.py")["pack_template"](Path(self.build_lib))
+
 
 flags = ["/O2"] if sys.platform == "win32" else ["-O3", "-fno-trapping-math"]
 if platform.machine() == "x86_64" and sys.platform == "linux":
     flags.append("-mprefer-vector-width=512")
 
 setup(
+    cmdclass={"build_py": BuildWithTemplate},
     ext_modules=[
         Extension(
             "ddeepc.control._kernel",
@@ -20,5 +31,5 @@ setup(
             include_dirs=[numpy.get_include()],
             extra_compile_args=flags,
         )
-    ]
+    ],
 )
