@@ -36,6 +36,7 @@ stages:
         - ${library}/study/horizons.py
         - ${library}/signals/dynamics.py
         - ${library}/signals/hankel.py
+        - ${library}/signals/responses.py
       outs:
         - data/${key}/hankel.npz
 
@@ -60,9 +61,11 @@ stages:
         - ${library}/control
         - ${library}/training
         - ${library}/signals/dynamics.py
+        - ${library}/signals/excerpt.py
         - ${library}/signals/hankel.py
         - ${library}/signals/log.py
         - ${library}/signals/predictor.py
+        - ${library}/signals/responses.py
         - ${library}/signals/scaling.py
         - ${library}/evaluation/closed_loop.py
         - ${library}/evaluation/metrics.py

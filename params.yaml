@@ -14,6 +14,7 @@ methods:                 # q, r and the other weights apply to scaled values
     epochs: 1000
     batch_size: 200
     learning_rate: 0.0001
+    select: true
   deep_ii:
     q: 5.0
     penalty: 10.0
@@ -21,10 +22,11 @@ methods:                 # q, r and the other weights apply to scaled values
     epochs: 1000
     batch_size: 200
     learning_rate: 0.0001
+    select: true
   deep_rollout:
     calm: 1.0
     width: 64
-    batches: 500
+    batches: 400
     batch_size: 96
     learning_rate: 0.005
 

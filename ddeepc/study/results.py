@@ -31,10 +31,11 @@ def print_summary(results: list[PlantResults]) -> None:
     for plant in results:
         rows = _rows(plant)
         table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
-        for index, name in enumerate(rows[0]):
+        names = [name for name in rows[0] if any(row[name] for row in rows)]
+        for index, name in enumerate(names):
             table.add_column(name.replace(" ", "\n"), justify="right" if index else "left")
         for row in rows:
-            table.add_row(*row.values())
+            table.add_row(*(row[name] for name in names))
         console.print(f"\n{plant.title}", style="bold")
         console.print(table)
         caveat = PAPER[plant.name].short_caveat if plant.name in PAPER else ""

@@ -53,6 +53,8 @@ def save_training(
                 "tuning": trained.tuning,
                 "validation": validation[name],
             }
+        if not any(curves.iterdir()):  # DVC warns of an empty folder
+            write_csv(curves / "no_network.csv", "step,loss", [])
         about = {
             "learned": experiment.learned,
             "rows": len(experiment.log),

@@ -1,0 +1,211 @@
+"""One small `dvc repro`, of a shipped plant and a plant of log files, and what follows from it."""
+
+import json
+import re
+import shutil
+import sqlite3
+from contextlib import closing, contextmanager
+
+import numpy as np
+import pytest
+
+import ddeepc
+from ddeepc.tracking.store import open_store
+from tests.workspace import BIN, CHECKOUT, Workspace
+
+METHODS = "deepc", "deepc_regularized", "deep_i", "deep_ii", "deep_rollout"
+HEATER = {
+    "source": "data/logs",
+    "data": {"inputs": ["Q1", "Q2"], "outputs": ["T1", "T2"], "time": "time"},
+    "hankel": {},
+    "control": {"methods": ["deepc_regularized"], "u_limits": {"low": 0, "high": 100}},
+    "scenario": {"hold": 10},
+}
+
+
+@pytest.fixture(scope="module")
+def study(tmp_path_factory):
+    study = Workspace(tmp_path_factory.mktemp("pipeline") / "study")
+    (study.root / "data/logs").mkdir()
+    shutil.copy(CHECKOUT / "examples/heater.csv", study.root / "data/logs")
+    with study.params() as params:
+        params["plants"] = {"grn": params["plants"]["grn"], "heater": HEATER}
+        params["plants"]["grn"]["scenario"]["beyond_limits"] = [[101, 50, 50]]
+    study.commit()
+    study.commit_id = study.run("git", "rev-parse", "HEAD").strip()
+    study.printed = study.run("dvc", "repro")
+    study.commit()
+    return study
+
+
+@pytest.fixture
+def inside(monkeypatch):
+    monkeypatch.delenv("MLFLOW_TRACKING_URI", raising=False)
+    return lambda workspace: monkeypatch.chdir(workspace.root)
+
+
+@contextmanager
+def restored(*paths):
+    before = {path: path.read_bytes() for path in paths}
+    try:
+        yield
+    finally:
+        for path, content in before.items():
+            path.write_bytes(content)
+
+
+def results(workspace, plant, name="metrics"):
+    return json.loads((workspace.root / f"data/results/{plant}/{name}.json").read_text())
+
+
+def test_the_terminal_ends_with_the_table_and_holds_no_warning(study):
+    assert not re.search("Warning|WARNING|Traceback|INFO", study.printed), study.printed
+    summary = study.run("python", "-m", "flows.summary")
+    assert summary in study.printed
+    rmse = results(study, "grn")["deep_i"]["nominal"]["rmse"]
+    assert re.search(rf"deep_i +{rmse:.4f} +0\.1418", summary)
+    assert "heater (scored on a learned predictor)" in summary
+
+
+def test_git_gets_the_lock_file_and_nothing_else(study):
+    assert study.run("git", "diff", "--name-only", study.commit_id).split() == ["dvc.lock"]
+
+
+def test_a_second_repro_does_nothing(study):
+    assert "Running stage" not in study.run("dvc", "repro")
+
+
+def test_only_the_unconstrained_forms_break_input_limits(study):
+    metrics = results(study, "grn")
+    assert metrics.keys() >= {*METHODS, "open_loop", "oracle", "deep_ii_unconstrained"}
+    broken = {
+        row for row, cases in metrics.items() for c in cases.values() if c.get("input_violations")
+    }
+    assert broken and all(row.endswith("_unconstrained") for row in broken)
+
+
+def test_every_step_of_the_trials_is_timed(study):
+    timing = results(study, "grn", "timing")
+    for method in METHODS:
+        assert timing[method]["steps"] == 2 * 4 * 10
+        assert 0 < timing[method]["median_us"] <= timing[method]["worst_us"]
+    assert timing["deepc"]["cvxpy_steps"] == timing["hankel_samples"]["200"]["cvxpy_steps"] == 1
+
+
+def test_the_report_stands_alone_and_labels_what_is_learned(study):
+    page = (study.root / "data/report/index.html").read_text()
+    grn, heater = page.split("<h2>")[1:]
+    assert "<td>0.1418</td>" in grn and "inferred" in grn
+    assert "not the plant's responses" in heater and "not the plant's responses" not in grn
+    assert set(re.findall(r'(?:src|href)="(\w+)', page)) == {"data"}
+
+
+def test_a_controller_has_one_run_with_all_its_records(study, inside):
+    inside(study)
+    with open_store() as client:
+        runs = client.search_runs([client.get_experiment_by_name("ddeepc").experiment_id])
+        assert len(runs) == len(list(study.root.glob("data/*/controllers/*.ddeepc"))) == 8
+        (run,) = [run for run in runs if run.info.run_name == "grn-deep_i"]
+        assert len(client.get_metric_history(run.info.run_id, "validation_loss")) == 2
+        assert len(client.list_artifacts(run.info.run_id, "plots")) == 2
+    metrics, logged = results(study, "grn"), run.data.metrics
+    assert logged["nominal.rmse"] == metrics["deep_i"]["nominal"]["rmse"]
+    assert logged["unconstrained.trials.rmse"] == metrics["deep_i_unconstrained"]["trials"]["rmse"]
+    assert logged["time.median_us"] == results(study, "grn", "timing")["deep_i"]["median_us"]
+    assert run.data.tags["mlflow.source.git.commit"] == study.commit_id
+    origin = ddeepc.load("models:/grn-deep_i@champion").origin
+    assert origin == ddeepc.load("data/grn/controllers/deep_i.ddeepc").origin
+    assert (run.data.params["epochs"], run.data.params["data_sha256"]) == (
+        "2",
+        origin["data_sha256"],
+    )
+
+
+def test_every_stage_is_a_flow_of_tasks_on_one_server_that_then_ends(study):
+    study.wait_until_idle()
+    query = """SELECT flow_run.name, flow_run.state_type, count(*) FROM flow_run
+        JOIN task_run ON task_run.flow_run_id = flow_run.id GROUP BY flow_run.id"""
+    with closing(sqlite3.connect(study.root / ".prefect/prefect.db")) as database:
+        flows = {name: (state, tasks) for name, state, tasks in database.execute(query)}
+    assert len(flows) == 11
+    # One task draws the set-points; each controller is trained, validated and recorded.
+    assert flows["train grn"] == ("COMPLETED", 1 + 3 * 6)
+
+
+@pytest.mark.parametrize(
+    ("key", "value", "stale"),
+    [
+        ("plants.grn.scenario.hold", 11, {"evaluate@grn", "report"}),
+        ("plants.heater.control.rate_limits", 5, {"train@heater", "evaluate@heater", "report"}),
+        ("plants.grn.data.samples", 900, {"generate@grn", "report"}),
+        ("timing.cvxpy_steps", 2, {"time@grn", "time@heater"}),
+        ("dask_scheduler", "tcp://127.0.0.1:8786", set()),
+    ],
+)
+def test_a_setting_makes_its_own_stages_stale(study, key, value, stale):
+    *parents, last = key.split(".")
+    with restored(study.root / "params.yaml"):
+        with study.params() as params:
+            for parent in parents:
+                params = params[parent]
+            params[last] = value
+        assert study.stale() == stale
+
+
+@pytest.mark.parametrize(
+    ("file", "stale"),
+    [
+        ("data/logs/heater.csv", {"generate@heater"}),
+        (".library/training/sha256", {"train@grn", "train@heater"}),
+        (".library/evaluation/oracle.py", {"evaluate@grn", "evaluate@heater"}),
+    ],
+)
+def test_a_file_makes_its_own_stages_stale(study, file, stale):
+    path = study.root / file
+    with restored(path):
+        path.write_text(path.read_text() + "\n")
+        assert study.stale() == stale
+
+
+def test_a_wrong_key_stops_a_stage_before_it_works(study):
+    before = (study.root / "data/grn/hankel.npz").stat().st_mtime_ns
+    with restored(study.root / "params.yaml"):
+        with study.params() as params:
+            params["plants"]["heater"]["control"]["u_limit"] = 1
+        printed = study.run("python", "-m", "flows.hankel", "grn", check=False)
+    assert "plants.heater.control.u_limit: unknown key" in printed and "Traceback" not in printed
+    assert (study.root / "data/grn/hankel.npz").stat().st_mtime_ns == before
+
+
+def test_dvc_shows_metrics_and_plots(study, tmp_path):
+    shown = json.loads(study.run("dvc", "metrics", "show", "--json"))[""]["data"]
+    assert shown["data/results/grn/metrics.json"]["data"] == results(study, "grn")
+    study.run("dvc", "plots", "show", "--out", str(tmp_path))
+    page = (tmp_path / "index.html").read_text()
+    assert "deep_rollout_train_loss.csv" in page and "tracking/oracle.csv" in page
+
+
+def test_a_fresh_clone_pulls_controllers_and_experiments_without_a_store(study, tmp_path, inside):
+    remote = "dvc", "remote", "add", "--local", "--default", "shelf", str(tmp_path / "remote")
+    study.run(*remote)
+    study.run("dvc", "push")
+    study.run("git", "clone", "-q", ".", str(tmp_path / "clone"))
+    clone = Workspace(tmp_path / "clone")
+    clone.run(*remote)
+    clone.run("dvc", "pull")
+    assert clone.stale() == set()
+    controller = ddeepc.load(clone.root / "data/grn/controllers/deep_rollout.ddeepc")
+    controller.reset([0.5] * 3, [42.0] * 3)
+    assert np.isfinite(controller.step([42.0] * 3, [44.0] * 3)).all()
+
+    # With the environment not activated, and another Python first on the path.
+    bare = tmp_path / "bare"
+    clone.run("python", "-m", "venv", "--without-pip", str(bare))
+    path = clone.env["PATH"].replace(str(BIN), str(bare / "bin"))
+    change = "-S", "evaluation.input_bias=0.2", "evaluate@heater"
+    printed = clone.run(str(BIN / "dvc"), "exp", "run", *change, PATH=path)
+    assert re.findall("Running stage '(.*)'", printed) == ["evaluate@heater"]
+    old, new = (results(each, "heater")["deepc_regularized"] for each in (study, clone))
+    assert new["trials"] == old["trials"] and new["input_bias"] != old["input_bias"]
+    inside(clone)
+    assert ddeepc.load("models:/heater-deepc_regularized@champion").inputs == ("Q1", "Q2")
