@@ -125,11 +125,9 @@ class Controller(Kernel):
     @property
     def g(self) -> Array | None:
         """The DeePC operator behind the last plan, worked out on request; None if it had none."""
-        state = self._state
-        if not state["counters"][_STEPPED] or Status.HELD in self.status:
+        if not self._state["counters"][_STEPPED] or Status.HELD in self.status:
             return None
-        plan = state["plan"][: len(self.spec.future)]
-        return operator(self.spec, self._program.reduction, state["x"], state["window"], plan)
+        return operator(self.spec, self._program.reduction, self._state)
 
     def save(self, path: StrPath) -> None:
         """Write the controller, without its running history. A failure leaves `path` as it was."""
@@ -146,7 +144,7 @@ class Controller(Kernel):
         return Controller, (self.spec, self._constrained, self._solver), self._state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        for name in ("window", "last", "x", "plan", "counters"):
+        for name in ("window", "last", "x", "proposal", "plan", "counters"):
             self._state[name][:] = state[name]
         self._state["counters"][-1] = 0  # the QP starts cold
 
@@ -201,7 +199,7 @@ def _row(name: str, values: Any, columns: tuple[str, ...]) -> Array | None:
     if values is None:
         return None
     if isinstance(values, np.ma.MaskedArray):
-        values = values.astype(float).filled(np.nan)
+        values = np.ma.filled(values.astype(float), np.nan)
     table = _rows(name, values, columns)
     if len(table) != 1:
         raise DeePCError(

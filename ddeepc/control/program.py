@@ -58,7 +58,7 @@ def compile_program(spec: Spec) -> Program:
         "max_iterations": 10 * rows,
         "layers": len(layers),
     }
-    tables = {
+    tables: dict[str, NDArray[Any]] = {
         "plus": features.plus,
         "minus": features.minus,
         "feature_low": features.low,

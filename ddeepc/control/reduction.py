@@ -5,9 +5,12 @@ All come to the same form (solved in c/projection.c; stated in full in reference
     minimise |v|^2 / 2  subject to the limits on  plan = proposal + moves @ v
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ddeepc.control.spec import Kind, Spec
 from ddeepc.signals.hankel import RANK_TOLERANCE
@@ -32,7 +35,7 @@ def reduce(spec: Spec) -> Reduction:
         return _deepc(spec)
     if spec.kind is Kind.PERCEPTRON:
         # Only the row space of [U_f; Y_f] moves the plan, so the nearest g differs only there.
-        basis = _svd(spec.future)[2].T
+        basis = thin_svd(spec.future)[2].T
         return Reduction(spec.future @ basis, basis)
     response, metric = correction_cost(spec)
     root = np.linalg.inv(np.linalg.cholesky(metric)).T
@@ -55,7 +58,7 @@ def _deepc(spec: Spec) -> Reduction:
     """Minimise |A g - B x|^2 subject to E g = F x, for any features x, by the null-space method."""
     m, p, n, cost = spec.m, spec.p, spec.t_ini, spec.cost
     past = n * (m + p)
-    left, values, right = _svd(spec.hankel)
+    left, values, right = thin_svd(spec.hankel)
     hankel = left * values  # g = right.T @ a, since nothing else in g changes the cost for good
     select = np.eye(past + m + p)
     u_ref, y_ref = select[past:-p], select[-p:]
@@ -68,36 +71,31 @@ def _deepc(spec: Spec) -> Reduction:
     )
     b = np.vstack([root * reference, slack * select[exact:past], np.zeros((size, len(select)))])
 
-    e_left, e_values, e_right = _svd(hankel[:exact], values[0])
+    e_left, e_values, e_right = thin_svd(hankel[:exact], values[0])
     particular = e_right.T @ (e_left.T @ select[:exact] / e_values[:, None])
     null = np.linalg.svd(e_right)[2][len(e_values) :].T
-    a_left, a_values, a_right = _svd(a @ null, values[0] * root.min())
+    a_left, a_values, a_right = thin_svd(a @ null, values[0] * root.min())
     basis = null @ (a_right.T / a_values)
     gain = particular + basis @ (a_left.T @ (b - a @ particular))
     return Reduction(hankel[past:] @ basis, right.T @ basis, right.T @ gain)
 
 
-def _svd(matrix: Array, size: float | None = None) -> tuple[Array, Array, Array]:
+def thin_svd(matrix: Array, size: float | None = None) -> tuple[Array, Array, Array]:
     """Return the thin SVD without directions that are negligible beside `size`."""
     left, values, right = np.linalg.svd(matrix, full_matrices=False)
     kept = values > RANK_TOLERANCE * (values[0] if size is None else size)
     return left[:, kept], values[kept], right[kept]
 
 
-def operator(spec: Spec, reduction: Reduction, x: Array, window: Array, plan: Array) -> Array:
-    """Return the DeePC operator g behind a step's plan."""
+def operator(spec: Spec, reduction: Reduction, state: Mapping[str, Array]) -> Array:
+    """Return the DeePC operator g behind the plan in a kernel's `state`."""
+    size = len(spec.future)
+    plan = state["plan"][:size]
     if reduction.basis is None:  # the shortest g that gives the measured past and this plan
-        past = window[: spec.t_ini * (spec.m + spec.p)]
+        past = state["window"][: len(spec.hankel) - size]
         return np.linalg.lstsq(spec.hankel, np.concatenate([past, plan]), RANK_TOLERANCE)[0]
-    if reduction.gain is not None:
-        g = reduction.gain @ x
-    else:
-        g = x
-        for i, (weight, bias) in enumerate(spec.layers):
-            g = (np.maximum(g, 0) if i else g) @ weight + bias
-    # The kernel's network is float32; its rounding is no move of the plan.
-    resolution = None if reduction.gain is not None else 1e-6
-    return (
-        g
-        + reduction.basis @ np.linalg.lstsq(reduction.moves, plan - spec.future @ g, resolution)[0]
-    )
+    g: NDArray[Any] = state["x"] if reduction.gain is None else reduction.gain @ state["x"]
+    for i, (weight, bias) in enumerate(spec.layers):
+        g = (np.maximum(g, 0) if i else g) @ weight + bias
+    correction = plan - state["proposal"][:size]
+    return g + reduction.basis @ np.linalg.lstsq(reduction.moves, correction)[0]

@@ -5,11 +5,13 @@ import warnings
 import cvxpy as cp
 import numpy as np
 
-from ddeepc.control.reduction import correction_cost
+from ddeepc.control.reduction import correction_cost, thin_svd
 from ddeepc.control.spec import Kind, Spec
 from ddeepc.control.status import Status
-from ddeepc.signals.hankel import RANK_TOLERANCE
 from ddeepc.signals.log import Array
+
+# A given-up limit makes the cost large, and the default relative gap then hides the inputs.
+_ACCURACY = {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11}
 
 
 class Reference:
@@ -32,8 +34,6 @@ class Reference:
             cp.Minimize(cost / 2 + spec.cost.price * cp.sum(self._excess)),
             constraints + (self._limits() if constrained else []),
         )
-        past = spec.hankel[: self._past.size]
-        self._explained = past @ np.linalg.pinv(past, RANK_TOLERANCE)
 
     def _deepc(self) -> tuple[cp.Expression, cp.Expression, list[cp.Constraint]]:
         spec, weights = self._spec, self._spec.cost
@@ -43,7 +43,10 @@ class Reference:
         root = np.sqrt(spec.along_plan(weights.r, weights.q))
         cost = cp.sum_squares(cp.multiply(root, plan - self._target))
         if not weights.slack_weight:
-            return plan, cost, [mismatch == 0]
+            # Exact data makes some of these equalities repeat others, and a measured past need
+            # not meet those. Like the kernel, keep the independent ones.
+            independent = thin_svd(spec.hankel[: self._past.size])[0].T
+            return plan, cost, [independent @ mismatch == 0]
         inputs = spec.t_ini * spec.m
         cost += weights.g_weight * cp.sum_squares(g)
         cost += weights.slack_weight * cp.sum_squares(mismatch[inputs:])
@@ -83,8 +86,7 @@ class Reference:
         past = window[: self._past.size]
         lower, upper = spec.plan_limits()
         self._latest.value = np.clip(past[: spec.t_ini * m][-m:], lower[:m], upper[:m])
-        # Like the kernel, take the nearest past that the data can explain: no other is feasible.
-        self._past.value = past if spec.cost.slack_weight else self._explained @ past
+        self._past.value = past
         if spec.kind is Kind.LINEAR:
             self._target.value = spec.along_plan(x[len(past) : len(past) + m], x[-spec.p :])
         else:
@@ -92,7 +94,7 @@ class Reference:
         status = Status.PROJECTED if broken else Status.OK
         try:
             with warnings.catch_warnings(action="ignore", category=UserWarning):
-                self._problem.solve(solver=cp.CLARABEL)
+                self._problem.solve(solver=cp.CLARABEL, **_ACCURACY)
         except cp.SolverError:
             return status | Status.UNFINISHED, proposal
         if self._plan.value is None or self._excess.value is None:

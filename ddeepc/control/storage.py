@@ -5,6 +5,7 @@ import json
 import zipfile
 import zlib
 from dataclasses import asdict
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -122,7 +123,7 @@ def _verify(spec: Spec) -> None:
         != [(shape, shape[1:]) for shape in _layer_shapes(spec)]
     ):
         raise ValueError("its arrays do not fit together")
-    finite = spec.hankel, *lows, *positive, *scalars, *(a for pair in spec.layers for a in pair)
+    finite: list[Any] = [spec.hankel, *lows, *positive, *scalars, *chain(*spec.layers)]
     if not (
         all(np.isfinite(values).all() for values in finite)
         and all(np.all(values > 0) for values in (*positive, *scalars[:3], limits.rate))

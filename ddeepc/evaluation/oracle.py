@@ -56,7 +56,7 @@ class Oracle:
         u_gap, y_gap = np.split(to(u_ref, y_ref), [HORIZON * m], axis=1)
         hessian = response.mT @ response + INPUT_WEIGHT * np.eye(HORIZON * m)
         gradient = -np.einsum("tab,ta->tb", response, y_gap) - INPUT_WEIGHT * u_gap
-        sense = np.repeat(np.intc([0, _SOFT]), [HORIZON * m, response.shape[1]])
+        sense = np.repeat(np.array([0, _SOFT], np.intc), [HORIZON * m, response.shape[1]])
         change, status = np.zeros_like(u_gap), np.zeros(trials, dtype=np.int64)
         for t in range(trials):
             problem = hessian[t], gradient[t], response[t], upper[t], lower[t], sense.copy()

@@ -1,6 +1,7 @@
 """Learning the predictor that deep_rollout trains on."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -138,7 +139,7 @@ def _refine(
         if torch.nn.utils.clip_grad_norm_(parameters, 1.0).isfinite():
             optimizer.step()
     names = "linear", "bias", "hidden", "hidden_bias", "readout"
-    fitted = (part.detach().double().numpy() for part in weights())
+    fitted: list[Any] = [part.detach().double().numpy() for part in weights()]
     return replace(model, **dict(zip(names, fitted, strict=True)))
 
 

@@ -22,7 +22,11 @@ from ddeepc.training.settings import ImitationSettings
 
 MOST_WINDOWS = 100_000
 VALIDATION_SHARE = 0.05
-STARTS, TRIAL_SHARE, EPOCHS_A_CHECK = 6, 0.06, 10
+TRIAL_SHARE, EPOCHS_A_CHECK = 0.07, 10
+# The first start is the plain one. Logged e_y is tiny, so the network's answer to it stays
+# mostly what chance set it to. The other starts begin with no answer, and magnify e_y this much.
+MAGNIFICATIONS = (1.0, 2.0, 3.0, 3.0, 4.0, 4.0)
+STARTS = len(MAGNIFICATIONS)
 
 
 def training_windows(spec: Spec, log: Log) -> tuple[Array, Array]:
@@ -49,6 +53,8 @@ class DeepDeePC(Module):
         r = spec.cost.r if METHODS[spec.method].needs_u_ref else 0.0
         self.weights = tensor(spec.along_plan(r, spec.cost.q))
         self.linears = [part for part in self.network if isinstance(part, nn.Linear)]
+        # A parameter, though never trained, so that it is kept with the best weights.
+        self.magnify = nn.Parameter(torch.ones(self.features.shape[1]), requires_grad=False)
         self.rehearsal = Rehearsal(problem, settings.epochs) if settings.select else None
         self.remember(np.inf)
 
@@ -57,10 +63,12 @@ class DeepDeePC(Module):
         return perceptron([random_layer(a, b, rng) for a, b in pairwise(sizes)])
 
     def layers(self) -> list[Layer]:
-        return [from_linear(layer) for layer in self.linears]
+        (weight, bias), *others = map(from_linear, self.linears)
+        return [(weight * self.magnify.numpy()[:, None], bias), *others]
 
     def loss(self, features: Tensor, targets: Tensor) -> Tensor:
         *hidden, last = self.linears
+        features = features * self.magnify
         for layer in hidden:
             features = torch.relu(layer(features))
         # [U_f; Y_f] g, multiplied in the cheaper order.
@@ -106,6 +114,8 @@ class DeepDeePC(Module):
             self.recall()
         elif trying:
             self.network.load_state_dict(self._new_network(rng).state_dict())
+            self.linears[0].weight.data[:, -self.spec.p :] = 0
+            self.magnify[-self.spec.p :] = MAGNIFICATIONS[done // self.trial]
         if trying:
             optimizer.state.clear()
 

@@ -36,7 +36,7 @@ def random_layer(inputs: int, outputs: int, rng: np.random.Generator) -> Layer:
 
 
 def to_linear(layer: Layer) -> nn.Linear:
-    linear = nn.Linear(*layer[0].shape, device="meta")
+    linear = nn.Linear(len(layer[0]), len(layer[1]), device="meta")
     linear.weight, linear.bias = nn.Parameter(tensor(layer[0].T)), nn.Parameter(tensor(layer[1]))
     return linear
 

@@ -41,7 +41,7 @@ class RolloutSettings(Settings):
     calm: Annotated[float, Field(ge=0.1, le=100)] = 1.0
     """Higher gives calmer inputs and more robustness, lower a faster response."""
     width: PositiveInt = 64
-    batches: PositiveInt = 500
+    batches: PositiveInt = 400
     batch_size: PositiveInt = 96
     learning_rate: PositiveFloat = 5e-3
 

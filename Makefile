@@ -1,0 +1,38 @@
+PYTHON ?= python3
+export PATH := $(CURDIR)/.venv/bin:$(PATH)
+
+.PHONY: run test lint bench
+
+# The whole study. The table is printed last, and also when nothing was stale.
+run: .venv/built
+	@DDEEPC_TABLE=off .venv/bin/dvc repro
+	@.venv/bin/python -m flows.summary
+
+test: .venv/built
+	.venv/bin/pytest -q -n 2 --dist loadfile
+
+lint: .venv/built
+	.venv/bin/ruff check .
+	.venv/bin/ruff format --check .
+	.venv/bin/mypy
+	.venv/bin/lint-imports
+
+bench: .venv/built .venv-bench/installed
+	@.venv/bin/dvc repro -q train@reactor_separator
+	@OMP_NUM_THREADS=1 .venv/bin/python -m benchmarks.steps .venv-bench/bin/python
+
+.venv/installed: pyproject.toml constraints.txt
+	test -x .venv/bin/python || $(PYTHON) -m venv .venv
+	@echo "Installing into .venv; the first time takes a few minutes."
+	.venv/bin/python -m pip install -q -c constraints.txt -e ".[dev]"
+	@touch $@
+
+.venv/built: .venv/installed setup.py $(wildcard ddeepc/control/c/*)
+	.venv/bin/python setup.py -q build_ext --inplace
+	@touch $@
+
+# The peers have an environment of their own: one needs an older Clarabel than ours.
+.venv-bench/installed: benchmarks/peers.txt
+	$(PYTHON) -m venv .venv-bench
+	.venv-bench/bin/python -m pip install -q -r $<
+	@touch $@

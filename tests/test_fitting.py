@@ -1,0 +1,113 @@
+import numpy as np
+import pytest
+
+import ddeepc
+from ddeepc import DeePCError
+from ddeepc.evaluation.closed_loop import Feedback, OpenLoop, run
+from ddeepc.evaluation.metrics import score
+from ddeepc.signals.predictor import simulation_errors
+from ddeepc.training.identify import fit_predictor
+from tests import reactor
+from tests.collection import CASES
+
+LOG = CASES["more_inputs"].log(500)
+SMALL = {
+    "deep_i": {"epochs": 20, "hidden": (16,)},
+    "deep_rollout": {"batches": 30, "width": 8, "batch_size": 8},
+}
+
+
+def fitted(method, tmp_path, **options):
+    options = SMALL[method] | {"t_ini": 4, "horizon": 3} | options
+    ddeepc.fit(LOG, method, **options).save(tmp_path / "c")
+    return (tmp_path / "c").read_bytes()
+
+
+def interrupt(progress):
+    if progress.phase == "controller":
+        raise KeyboardInterrupt
+
+
+@pytest.mark.parametrize("method", list(SMALL))
+def test_training_resumes_to_the_same_file_unless_settings_changed(method, tmp_path):
+    checkpoint, whole = tmp_path / "checkpoint", fitted(method, tmp_path)
+
+    def first_epoch_after_a_stop(**change):
+        with pytest.raises(KeyboardInterrupt):
+            fitted(method, tmp_path, checkpoint=checkpoint, progress=interrupt)
+        told = []
+        file = fitted(method, tmp_path, checkpoint=checkpoint, progress=told.append, **change)
+        assert not checkpoint.exists()
+        return next(p.done for p in told if p.phase == "controller"), file == whole
+
+    assert first_epoch_after_a_stop() == (2, True)
+    assert first_epoch_after_a_stop(u_limits=(-1, 1)) == (1, False)
+
+
+def test_another_file_is_not_taken_for_a_checkpoint(tmp_path):
+    (tmp_path / "notes").write_text("keep me")
+    with pytest.raises(DeePCError, match="not a training checkpoint"):
+        fitted("deep_i", tmp_path, checkpoint=tmp_path / "notes")
+    assert (tmp_path / "notes").read_text() == "keep me"
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"method": "mpc"}, "no method 'mpc'"),
+        ({"epochs": 3}, "epochs"),
+        ({"calm": -1}, "calm"),
+        ({"u_limits": (1, 0)}, "low < high"),
+        ({"u_limits": 5}, "a pair"),
+        ({"u_limits": ([0, 0], 1)}, "one for each of u1, u2, u3"),
+        ({"y_limits": (np.nan, 1)}, "y_limits"),
+        ({"rate_limits": 0}, "above zero"),
+        ({"output_weights": [1, -1]}, "above zero"),
+        ({"t_ini": 2.5}, "whole number"),
+        ({"seed": -1}, "seed"),
+        ({"y_scale": (0, None)}, "finite"),
+        ({"log": "run.csv"}, "read_log"),
+        ({"log": ddeepc.Log(np.ones(99), np.arange(99))}, "u1 never changes"),
+        ({"log": ddeepc.Log(LOG.u[:15], LOG.y[:15])}, "[Ll]og"),
+        ({"log": ddeepc.Log(LOG.u[:, [0, 0]], LOG.y)}, "independently"),
+    ],
+)
+def test_bad_arguments_are_named(options, cause):
+    with pytest.raises(DeePCError, match=cause):
+        ddeepc.fit(**{"log": LOG} | options)
+
+
+def test_limits_may_be_one_sided_or_absent():
+    controller = ddeepc.fit(LOG, "deepc", u_limits=([0, None, -np.inf], None), y_limits=(None, 2))
+    np.testing.assert_array_equal(controller.u_limits[0], [0, -np.inf, -np.inf])
+    controller.reset(np.zeros(3), np.zeros(2))
+    u = controller.step(np.zeros(2), [-5, 5], [-3, -3, -3])
+    assert u[0] >= 0 and u[1:].min() < -1
+
+
+def test_the_predictor_learns_a_gain_that_varies():
+    case = CASES["varying_gain"]
+    log, unseen = case.log(), case.log(1000, seed=1)
+    linear, full = (fit_predictor(log, batches=n) for n in (1, 300))
+    errors = [simulation_errors(model, unseen, 20).std() for model in (linear, full)]
+    assert errors[1] < 0.3 * errors[0]
+
+
+@pytest.mark.parametrize("method", ["deep_i", "deep_ii"])
+def test_the_papers_networks_beat_open_loop_on_the_authors_logs(method, shared_logs):
+    training, hankel = (
+        ddeepc.read_log(
+            shared_logs / f"reactor_separator_{name}.csv",
+            reactor.PLANT.inputs,
+            reactor.PLANT.outputs,
+        )
+        for name in ("training", "hankel")
+    )
+    limits = {"u_limits": reactor.U_LIMITS, "y_limits": reactor.Y_LIMITS}
+    controller = ddeepc.fit(training, method, hankel_log=hankel, epochs=120, select=False, **limits)
+    scenario = reactor.scenario()
+    ours, held = (
+        score(run(reactor.PLANT, policy, scenario), scenario, reactor.SPAN)
+        for policy in (Feedback(controller), OpenLoop())
+    )
+    assert ours["rmse"] < held["rmse"] and ours["input_violations"] == 0

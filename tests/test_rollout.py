@@ -1,0 +1,107 @@
+"""What engineers ask of deep_rollout."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import ddeepc
+from ddeepc import Status
+from ddeepc.evaluation.closed_loop import Conditions, Feedback, run
+from ddeepc.evaluation.metrics import score
+from ddeepc.evaluation.oracle import Oracle
+from tests import reactor
+from tests.collection import CASES
+from tests.reactor import PLANT, SPAN, U_LIMITS, U_REFS, Y_LIMITS, Y_REFS
+
+
+@pytest.fixture(scope="module")
+def controller():
+    return ddeepc.fit(reactor.log(10_000, 80), u_limits=U_LIMITS, y_limits=Y_LIMITS)
+
+
+def figures(policy, **conditions):
+    scenario = reactor.scenario()
+    return score(run(PLANT, policy, scenario, Conditions(**conditions)), scenario, SPAN)
+
+
+def test_it_is_near_the_oracle_also_under_noise_and_has_no_offset_under_bias(controller):
+    nominal = figures(Feedback(controller))
+    assert nominal["rmse"] < 1.03 * figures(Oracle(PLANT, reactor.scenario(), SPAN))["rmse"]
+    assert nominal["input_violations"] == 0
+    assert figures(Feedback(controller), sensor_noise=0.005)["rmse"] < 1.05 * nominal["rmse"]
+    assert figures(Feedback(controller), input_bias=0.05 * SPAN)["offset"] < 5e-4
+
+
+@pytest.mark.parametrize(
+    "beyond", [[496, 485.3, 487.4], [496, 488, 490], [478, 470, 472], [488.4, 488, 483.3]]
+)
+def test_the_true_output_keeps_to_its_limits(controller, beyond):
+    y = run(PLANT, Feedback(controller), reactor.scenario([Y_REFS[0], beyond])).y[0, 100:]
+    excess = np.abs(y - y.clip(*Y_LIMITS))
+    assert excess.max() <= 0.3 and excess[-20:].max() <= 0.05
+
+
+def test_the_plan_predicts_the_plant(controller):
+    x = reactor.settle(PLANT, reactor.X0, U_REFS[:1], 200)
+    controller.reset(U_REFS[0], PLANT.measure(x)[0])
+    for _ in range(3):
+        x = PLANT.step(x, controller.step(PLANT.measure(x)[0], Y_REFS[4])[None])
+    controller.step(PLANT.measure(x)[0], Y_REFS[4])
+    plan = controller.plan
+    np.testing.assert_allclose(plan.y, reactor.simulate(PLANT, x[0], plan.u), atol=0.4)
+    np.testing.assert_allclose(plan.y[-1], Y_REFS[4], atol=1.0)
+
+
+def test_the_start_is_bumpless_wherever_the_plant_rests(controller):
+    for u, y in zip(U_REFS[::-1], Y_REFS, strict=True):
+        controller.reset(u, y)
+        np.testing.assert_array_equal([controller.step(y, y) for _ in range(30)], [u] * 30)
+        assert controller.status is Status.OK
+
+
+def test_it_recovers_after_a_gap_in_the_measurements(controller):
+    x = reactor.settle(PLANT, reactor.X0, U_REFS[:1], 200)
+    controller.reset(U_REFS[0], PLANT.measure(x)[0])
+    for k in range(80):
+        y = None if 2 <= k < 8 or k % 7 == 0 else PLANT.measure(x)[0]
+        x = PLANT.step(x, controller.step(y, Y_REFS[4])[None])
+    np.testing.assert_allclose(PLANT.measure(x)[0], Y_REFS[4], atol=0.02)
+
+
+CASE = CASES["more_outputs"]
+
+
+def quick(**options):
+    return ddeepc.fit(CASE.log(1400), batches=60, width=16, **{"u_limits": (-1, 1)} | options)
+
+
+def test_time_at_an_unreachable_set_point_winds_nothing_up_and_rates_hold():
+    controller, scenario = quick(rate_limits=0.1), CASE.scenario()
+    recoveries = []
+    for stay in 2, 12:
+        y_refs = np.array([[9.0, 9.0, 9.0]] * stay + [scenario.y_refs[1]])
+        errors, commands = CASE.close_loop(controller, replace(scenario, y_refs=y_refs))
+        assert np.abs(np.diff(commands, axis=0)).max() <= 0.1
+        recoveries.append(errors[-scenario.hold :])
+    np.testing.assert_allclose(*recoveries, atol=0.01)
+    assert np.abs(recoveries[1][-10:]).max() < 0.005
+
+
+def test_a_heavier_output_gets_nearer_when_not_all_can_be_met():
+    scenario = CASE.scenario()
+    scenario = replace(scenario, y_refs=np.array([[0.3, 0.0, -0.2]]))
+    light, heavy = (
+        np.abs(CASE.close_loop(quick(output_weights=[1, 1, weight]), scenario)[0][-1, 2])
+        for weight in (1, 30)
+    )
+    assert heavy < 0.3 * light
+
+
+def test_calm_trades_speed_for_still_inputs():
+    scenario = CASE.scenario()
+    (lively_errors, lively), (calm_errors, calm) = (
+        CASE.close_loop(quick(calm=calm, u_limits=None), scenario) for calm in (1, 20)
+    )
+    assert np.diff(calm, axis=0).std() < 0.6 * np.diff(lively, axis=0).std()
+    assert calm_errors.std() > lively_errors.std() and np.abs(calm_errors[-1]).max() < 0.005

@@ -1,0 +1,115 @@
+import io
+import json
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import ddeepc
+from ddeepc import DeePCError
+from tests import reactor
+
+FIXTURES = Path(__file__).parent / "formats"
+
+
+@pytest.fixture(scope="module")
+def saved(tmp_path_factory):
+    path = tmp_path_factory.mktemp("stored") / "c.ddeepc"
+    reactor.controller("deep_rollout").save(path)
+    return path
+
+
+def rewritten(saved, path, member, change):
+    with zipfile.ZipFile(saved) as old, zipfile.ZipFile(path, "w") as new:
+        for name in old.namelist():
+            new.writestr(name, change(old.read(name)) if name == member else old.read(name))
+    return path
+
+
+@pytest.mark.parametrize("method", list(reactor.QUICK))
+def test_a_loaded_controller_is_the_saved_one(method, tmp_path):
+    controller = reactor.controller(method, 6e4)
+    controller.save(tmp_path / "a")
+    loaded = ddeepc.load(tmp_path / "a")
+    loaded.save(tmp_path / "b")
+    assert (tmp_path / "a").read_bytes() == (tmp_path / "b").read_bytes()
+    assert (loaded.inputs, loaded.period, loaded.origin) == (
+        ("Q1", "Q2", "Q3"),
+        90,
+        controller.origin,
+    )
+    commands = []
+    for each in controller, loaded:
+        each.reset(reactor.U_REFS[0], reactor.Y_REFS[0])
+        commands.append([each.step(y, y + 0.1, reactor.U_REFS[0]) for y in reactor.Y_REFS])
+    np.testing.assert_allclose(*commands, rtol=1e-7)
+
+
+@pytest.mark.parametrize("method", list(reactor.QUICK))
+def test_files_of_format_1_step_as_they_did_when_written(method):
+    record = json.loads((FIXTURES / "1" / "steps.json").read_text())
+    controller = ddeepc.load(FIXTURES / "1" / f"{method}.ddeepc")
+    controller.reset(*record["reset"])
+    commands = [controller.step(*row) for row in record["steps"]]
+    np.testing.assert_allclose(commands, record[method], atol=1e-4)
+
+
+@given(st.floats(0, 0.999))
+def test_a_cut_off_file_is_refused(saved, share):
+    content, path = saved.read_bytes(), saved.with_name("cut")
+    path.write_bytes(content[: int(share * len(content))])
+    with pytest.raises(DeePCError, match=r"cut off|not a ddeepc"):
+        ddeepc.load(path)
+
+
+def test_a_flipped_bit_is_noticed(saved, tmp_path):
+    content = bytearray(saved.read_bytes())
+    content[len(content) // 2] ^= 4
+    (tmp_path / "c").write_bytes(content)
+    with pytest.raises(DeePCError, match="damaged"):
+        ddeepc.load(tmp_path / "c")
+
+
+def test_foreign_and_missing_files_are_named(tmp_path):
+    np.savez(tmp_path / "arrays.npz", a=[1])
+    (tmp_path / "log.csv").write_text("time,u,y\n")
+    for name, cause in (
+        ("arrays.npz", "not a ddeepc"),
+        ("log.csv", "not a ddeepc"),
+        ("no", "Cannot read"),
+    ):
+        with pytest.raises(DeePCError, match=cause):
+            ddeepc.load(tmp_path / name)
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [({"version": 2}, "Upgrade"), ({"t_ini": 11}, "damaged"), ({"method": "deep_i"}, "damaged")],
+)
+def test_a_newer_or_inconsistent_header_is_refused(saved, tmp_path, change, cause):
+    path = rewritten(
+        saved, tmp_path / "c", "controller.json", lambda b: json.dumps(json.loads(b) | change)
+    )
+    with pytest.raises(DeePCError, match=cause):
+        ddeepc.load(path)
+
+
+def test_a_pickle_is_never_opened(saved, tmp_path):
+    buffer = io.BytesIO()
+    np.save(buffer, reactor.controller("deep_rollout").spec.hankel.astype(object))
+    with pytest.raises(DeePCError, match="damaged"):
+        ddeepc.load(rewritten(saved, tmp_path / "c", "hankel.npy", lambda _: buffer.getvalue()))
+
+
+def test_a_failed_save_leaves_the_old_file(tmp_path):
+    path = tmp_path / "c.ddeepc"
+    path.write_text("old")
+    with pytest.raises(KeyboardInterrupt), ddeepc.files.atomic_write(path) as scratch:
+        scratch.write_text("half")
+        raise KeyboardInterrupt
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+    with pytest.raises(DeePCError, match="Cannot write"):
+        reactor.controller("deepc").save(path / "below-a-file")
