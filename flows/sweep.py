@@ -74,6 +74,7 @@ def _results(
             result = future.result()
         except Exception as error:  # whatever stops one candidate is a row of the table
             result = {"error": f"{type(error).__name__}: {error}"}
+        result["learned"] = benches[candidate.plant].experiment.learned
         yield candidate, table.keep(out, candidate, digest, result)
 
 

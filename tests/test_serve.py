@@ -184,6 +184,7 @@ def test_a_stage_that_fails_names_its_cause_and_is_undone(served, runs):
     limits = {"plants.heater.control.y_limits": {"low": 500, "high": 600}}
     state = served.finish(served.start("study", settings=limits))["state"]
     assert state["type"] == "FAILED" and "inside its control.y_limits" in state["message"]
+    assert 'File "' not in state["message"]
     assert contents(served.root) == before
 
 

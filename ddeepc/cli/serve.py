@@ -49,13 +49,14 @@ def main(args: argparse.Namespace) -> None:
     with _services() as services:
         print("Starting Prefect and MLflow ...", flush=True)
         _start_prefect(services, args.port)
+        runs = "at MLFLOW_TRACKING_URI"
         if not elsewhere:
-            _start_mlflow(services, args.mlflow_port)
+            runs = f"{mlflow}/#/experiments/{_start_mlflow(services, args.mlflow_port)}/runs"
         services.wait_for("prefect", lambda: fetch(f"{prefect}/api/health"))
         _start_deployments(services, f"{prefect}/api", schedule)
         services.wait_for("mlflow", lambda: elsewhere or fetch(f"{mlflow}/health"))
         print(
-            f"Prefect: {prefect}\nMLflow:  {'at MLFLOW_TRACKING_URI' if elsewhere else mlflow}\n\n"
+            f"Prefect: {prefect}\nMLflow:  {runs}\n\n"
             f"In another terminal:\n  export PREFECT_API_URL={prefect}/api\n"
             "  prefect deployment run study/ddeepc --watch\n"
             "  prefect deployment run retrain/ddeepc -p plant=NAME -p 'logs=[\"new.csv\"]'\n"
@@ -136,11 +137,12 @@ def _start_prefect(services: Services, port: int) -> None:
     services.start("prefect", [*app, "--host", HOST, "--port", str(port)], settings)
 
 
-def _start_mlflow(services: Services, port: int) -> None:
+def _start_mlflow(services: Services, port: int) -> str:
+    """Return the id of the pipeline's experiment."""
     from ddeepc.tracking.store import experiment_id, open_store, tracking_uri
 
     with open_store() as client:
-        experiment_id(client)  # so that the server finds a whole store
+        experiment = experiment_id(client)  # so that the server finds a whole store
     words = ["mlflow", "server", "--workers", "1", "--host", HOST, "--port", str(port)]
     # The address may hold a password, so it stays off the command line.
     settings = {
@@ -148,6 +150,7 @@ def _start_mlflow(services: Services, port: int) -> None:
         "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false",
     }
     services.start("mlflow", words, settings)
+    return experiment
 
 
 def _start_deployments(services: Services, api: str, schedule: list[str]) -> None:

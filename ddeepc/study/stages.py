@@ -49,8 +49,9 @@ def family(pid: int) -> list[psutil.Process]:
 
 
 def _dvc(*words: str, logger: logging.Logger | None = None) -> list[str]:
-    # A stage is a flow run of its own, and its `python` is this one.
-    env = {name: value for name, value in os.environ.items() if not name.startswith("PREFECT__")}
+    # A stage is a flow run of its own, as quiet as in a terminal, and its `python` is this one.
+    ours = "PREFECT__", "PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL"
+    env = {name: value for name, value in os.environ.items() if not name.startswith(ours)}
     env["PATH"] = os.pathsep.join([str(Path(sys.executable).parent), env.get("PATH", "")])
     lines = []
     with subprocess.Popen(

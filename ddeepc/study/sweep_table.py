@@ -13,6 +13,7 @@ from ddeepc.study.sweep import Candidate
 
 Record = dict[str, Any]
 _MOST_SWING = 0.05
+_LEARNED = " (scored on a learned predictor)"
 _LEGEND = f"""\
 Each seed trains on the same logs. Ranks come from the validation scenario alone: fewest failures,
 then fewest input violations, then mean RMSE. The scored figures are of the nominal run, and decide
@@ -114,7 +115,7 @@ def _variant_row(variant: Record) -> dict[str, str]:
 
     words = [seed["outcome"] for seed in seeds] + ["stale" for seed in seeds if seed["stale"]]
     return {
-        "plant": variant["plant"],
+        "plant": variant["plant"] + (_LEARNED if seeds[0].get("learned") else ""),
         "rank": str(variant["rank"]),
         "controller": variant["variant"],
         "seeds": ", ".join(f"{words.count(word)} {word}" for word in sorted(set(words))),
