@@ -5,11 +5,14 @@ from dataclasses import dataclass
 from time import perf_counter_ns
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ddeepc.control.controller import Controller, Status
 from ddeepc.evaluation.closed_loop import Run
 from ddeepc.evaluation.scenario import Scenario
 from ddeepc.signals.log import Array
+
+Marks = NDArray[np.bool_]
 
 
 @dataclass(frozen=True)
@@ -34,7 +37,7 @@ def record(run: Run, scenario: Scenario) -> Recording:
     return Recording(u, y, np.vstack([run.y_ref[1:], run.y_ref[-1:]]), run.u_ref)
 
 
-def replay(controller: Controller, recording: Recording) -> tuple[Array, Array]:
+def replay(controller: Controller, recording: Recording) -> tuple[Array, Marks]:
     """Return each step's microseconds and whether it ran the QP, both (trials, samples)."""
     n, step = recording.warmup, controller.step
     nanoseconds, projected = [], []
@@ -51,7 +54,7 @@ def replay(controller: Controller, recording: Recording) -> tuple[Array, Array]:
     return np.reshape(nanoseconds, shape) / 1e3, np.reshape(projected, shape)
 
 
-def summarize(microseconds: Array, projected: Array) -> dict[str, float]:
+def summarize(microseconds: Array, projected: Marks) -> dict[str, float]:
     figures = {
         "steps": microseconds.size,
         "mean_us": microseconds.mean(),
@@ -65,7 +68,7 @@ def summarize(microseconds: Array, projected: Array) -> dict[str, float]:
 
 
 def time_cvxpy(
-    controller: Controller, recording: Recording, among: Array, most: int
+    controller: Controller, recording: Recording, among: Marks, most: int
 ) -> dict[str, float]:
     """Time cvxpy on up to `most` steps, spread evenly over those that `among` marks."""
     steps = np.argwhere(among)
@@ -73,7 +76,7 @@ def time_cvxpy(
         return {}
     slow, n = controller.copy(solver="cvxpy"), recording.warmup
     chosen = steps[np.linspace(0, len(steps) - 1, min(most, len(steps))).astype(int)]
-    microseconds = []
+    microseconds: list[float] = []
     for trial, k in chosen:
         u, y = recording.u[trial, k : k + n + 1], recording.y[trial, k : k + n + 1]
         one = Recording(u[None], y[None], recording.y_ref[k : k + 1], recording.u_ref[k : k + 1])

@@ -31,7 +31,7 @@ def record_training(
     with open_store() as client:
         version = register(client, experiment.name, name, file)
         kept = {key: figures[key] for key in ("rmse", "offset", "input_violations")}
-        log_figures(client, version.run_id, kept, "validation.")
+        log_figures(client, str(version.run_id), kept, "validation.")
         decision = promote(client, version, figures, score_champion)
     return f"{version.name} version {version.version} {decision}"
 
@@ -50,6 +50,6 @@ def record_results(
             promote(client, version, kept, lambda _: kept)
         prefix = "" if row.constrained else "unconstrained."
         for group, values in figures.items():
-            log_figures(client, version.run_id, values, f"{prefix}{group}.")
+            log_figures(client, str(version.run_id), values, f"{prefix}{group}.")
         if plot:
             client.log_artifact(version.run_id, str(plot), "plots")

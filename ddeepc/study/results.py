@@ -15,8 +15,8 @@ def load_results(plants: list[str]) -> list[PlantResults]:
     results = []
     for plant in plants:
         paths = Layout(plant)
-        tables = map(read_json, (paths.training, paths.metrics, paths.timing))
-        results.append(PlantResults(plant, *tables, read_arrays(paths.nominal)))
+        training, metrics, timing = map(read_json, (paths.training, paths.metrics, paths.timing))
+        results.append(PlantResults(plant, training, metrics, timing, read_arrays(paths.nominal)))
     return results
 
 

@@ -87,7 +87,7 @@ def promote(
     # The decision goes last: until it is written, a killed stage judges the version again.
     for key, value in {**record, "promotion_reason": reason, "promotion": decision}.items():
         client.set_model_version_tag(name, version.version, key, str(value))
-    client.set_tag(version.run_id, "promotion", f"{decision}: {reason}")
+    client.set_tag(str(version.run_id), "promotion", f"{decision}: {reason}")
     return f"{decision}: {reason}"
 
 
@@ -120,9 +120,10 @@ def _require_model(client: MlflowClient, name: str) -> RegisteredModel:
 def _fetch(client: MlflowClient, version: ModelVersion) -> Path:
     folder = tempfile.mkdtemp(prefix="ddeepc-")
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
-    if not client.list_artifacts(version.run_id, "model"):
+    run_id = str(version.run_id)
+    if not client.list_artifacts(run_id, "model"):
         raise DeePCError(
             f"The file of {version.name} version {version.version} is gone from MLflow's "
             "artifacts. Restore them, or load the controller from data/."
         )
-    return Path(client.download_artifacts(version.run_id, f"model/{FILE}", folder))
+    return Path(client.download_artifacts(run_id, f"model/{FILE}", folder))
