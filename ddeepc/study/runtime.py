@@ -17,7 +17,6 @@ from prefect.client.orchestration import get_client
 from prefect.futures import PrefectFuture
 from prefect.settings import PREFECT_API_URL
 from prefect.task_runners import ThreadPoolTaskRunner
-from prefect.utilities.annotations import quote
 
 from ddeepc.errors import DeePCError, missing_extra
 from ddeepc.study.params import load_params
@@ -75,12 +74,12 @@ def submit(label: str, work: Callable[..., T], *arguments: Any) -> PrefectFuture
     runner = getattr(context.FlowRunContext.get(), "task_runner", None)
     if isinstance(runner, _Processes):
         work = update_wrapper(partial(runner.workers.run, work), work)
-    return _task(label, work).submit(quote(arguments))
+    return _task(label, work).submit(partial(work, *arguments))
 
 
 def call(label: str, work: Callable[..., T], *arguments: Any) -> T:
     """Run `work` as a task in this process, where it may use files and MLflow."""
-    return _task(label, work)(quote(arguments))
+    return _task(label, work)(partial(work, *arguments))
 
 
 def say(text: str) -> None:
@@ -89,9 +88,10 @@ def say(text: str) -> None:
 
 
 def _task(label: str, work: Callable[..., T]) -> Any:
-    # Quoted arguments keep Prefect from searching every array for futures.
-    def run(arguments: tuple[Any, ...]) -> T:
-        return work(*arguments)
+    # Bound arguments keep Prefect from searching every array for futures. Its own `quote` would
+    # too, but gains a level of nesting when it is pickled for a Dask worker.
+    def run(bound: Callable[[], T]) -> T:
+        return bound()
 
     return Task(
         run,
