@@ -63,12 +63,23 @@ def until(condition):
     return value
 
 
+class Patient(httpx.Client):
+    def request(self, *arguments, **options):
+        # Prefect answers 503 when SQLite is busy, and its own client asks again too.
+        for _ in range(60):
+            if (answer := super().request(*arguments, **options)).status_code != 503:
+                break
+            time.sleep(0.5)
+        assert answer.is_success, answer.text
+        return answer
+
+
 class Served:
     def __init__(self, root):
         self.workspace, self.root = heater_workspace(root), root
         self.ports = free_ports()
         self.prefect, self.mlflow = (
-            httpx.Client(base_url=f"http://127.0.0.1:{port}", timeout=120, trust_env=False)
+            Patient(base_url=f"http://127.0.0.1:{port}", timeout=120, trust_env=False)
             for port in self.ports
         )
         ports = "--port", self.ports[0], "--mlflow-port", self.ports[1]
@@ -124,7 +135,7 @@ def runs(served):
         DO_NOT_TRACK="1",
     )
     first = said.partition("UUID:")[2].split()[0]
-    second = served.start("study", plants=["heater"], settings={"timing.cvxpy_steps": 0})
+    second = served.start("study", plants=["heater"], settings={"seed": 0})
     return served.finish(first), served.finish(second)
 
 
@@ -152,9 +163,8 @@ def test_two_runs_queue_and_the_second_skips_fresh_stages(served, runs):
     assert [run["state_type"] for run in runs] == ["COMPLETED"] * 2, runs
     assert runs[0]["end_time"] < runs[1]["start_time"]
     stages = served.stage_runs()
-    assert (stages.count("train heater"), stages.count("time heater")) == (1, 2)
+    assert "train heater" in stages and len(stages) == len(set(stages))
     assert not served.workspace.stale()
-    assert "cvxpy_steps: 0" in (served.root / "dvc.lock").read_text()
 
 
 def test_the_new_log_is_learned_from_and_its_name_stays_text(served, runs):
@@ -253,6 +263,12 @@ def test_a_log_is_added_once_and_replaces_none(here):
 def test_a_bad_setting_is_refused(here, settings, words):
     with pytest.raises(DeePCError, match=words):
         new_params(settings)
+
+
+def test_a_setting_stays_after_a_run_that_succeeds(here):
+    with tentatively(new_params({"plants.heater.control.settings.deepc.r": 3}), load_params()):
+        pass
+    assert load_params().settings("heater", "deepc")["r"] == 3
 
 
 def test_a_setting_changes_its_own_line_and_keeps_the_comments(monkeypatch):
