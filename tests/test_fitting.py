@@ -103,8 +103,9 @@ def test_the_papers_networks_beat_open_loop_on_the_authors_logs(method, shared_l
         )
         for name in ("training", "hankel")
     )
+    brief = {"epochs": 80, "select": False, "learning_rate": 1e-3, "hidden": (64,)}
     limits = {"u_limits": reactor.U_LIMITS, "y_limits": reactor.Y_LIMITS}
-    controller = ddeepc.fit(training, method, hankel_log=hankel, epochs=120, select=False, **limits)
+    controller = ddeepc.fit(training, method, hankel_log=hankel, **limits, **brief)
     scenario = reactor.scenario()
     ours, held = (
         score(run(reactor.PLANT, policy, scenario), scenario, reactor.SPAN)

@@ -105,3 +105,15 @@ def test_calm_trades_speed_for_still_inputs():
     )
     assert np.diff(calm, axis=0).std() < 0.6 * np.diff(lively, axis=0).std()
     assert calm_errors.std() > lively_errors.std() and np.abs(calm_errors[-1]).max() < 0.005
+
+
+def test_an_inverse_response_rests_calmly_on_its_limit_and_leaves_it_again():
+    case = replace(CASES["inverse_response"])
+    log = case.log(1400)
+    controller = ddeepc.fit(log, u_limits=(-1, 1), y_limits=(None, 0.4), batches=60, width=16)
+    case.noise = 0.004
+    scenario = case.scenario((0.6, -0.5))
+    errors, commands = case.close_loop(controller, scenario)
+    on_limit = errors[100:150] * scenario.y_span + 0.6
+    assert np.abs(on_limit - 0.4).max() < 0.04 and np.abs(commands[100:150]).max() < 1
+    assert np.abs(errors[-50:]).max() < 0.03

@@ -41,7 +41,8 @@ def compile_program(spec: Spec) -> Program:
         lower, upper = np.append(lower, -rate), np.append(upper, rate)
         price = np.append(price, np.full(horizon * m, np.inf))
     rows = len(moves)
-    max_active = min(rows, moves.shape[1] + 2)
+    give = np.where(np.isfinite(price), spec.cost.give, 0.0)
+    max_active = min(rows, moves.shape[1] + int(np.count_nonzero(give)) + 2)
     layers = [_padded(layer) for layer in folded_layers(spec)]
     sizes = {
         "kind": int(spec.kind),
@@ -64,7 +65,8 @@ def compile_program(spec: Spec) -> Program:
         "feature_low": features.low,
         "feature_high": features.high,
         "linear": np.zeros(1) if reduction.gain is None else (spec.future @ reduction.gain).T,
-        "gram": moves @ moves.T,
+        "gram": moves @ moves.T + np.diag(give),
+        "give": give,
         "lower": lower,
         "upper": upper,
         "price": price,

@@ -24,12 +24,14 @@ class Reference:
         """The references for DeePC, the proposed plan for a network."""
         self._latest = cp.Parameter(spec.m)
         self._excess = cp.Variable(spec.horizon * spec.p, nonneg=True)
+        self._spring = cp.Variable(spec.horizon * spec.p)
         formulate = {
             Kind.LINEAR: self._deepc,
             Kind.PERCEPTRON: self._nearest_operator,
             Kind.GATED: self._least_correction,
         }[spec.kind]
         self._plan, cost, constraints = formulate()
+        cost += cp.sum_squares(self._spring)
         self._problem = cp.Problem(
             cp.Minimize(cost / 2 + spec.cost.price * cp.sum(self._excess)),
             constraints + (self._limits() if constrained else []),
@@ -66,7 +68,8 @@ class Reference:
         spec, plan = self._spec, self._plan
         moves = spec.horizon * spec.m
         lower, upper = spec.plan_limits()
-        allowed = cp.hstack([np.zeros(moves), self._excess])
+        yielded = np.sqrt(spec.cost.give) * self._spring
+        allowed = cp.hstack([np.zeros(moves), self._excess + yielded])
         changes = plan[:moves] - cp.hstack([self._latest, plan[: moves - spec.m]])
         rate = np.tile(spec.limits.rate / spec.u_scale.span, spec.horizon)
         sides = (plan - allowed, upper), (-plan - allowed, -lower), (cp.abs(changes), rate)

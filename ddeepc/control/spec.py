@@ -45,6 +45,8 @@ class Limits:
     y_low: Array
     y_high: Array
     rate: Array
+    blind: Array
+    """For each output, how many of a plan's first rows its limits leave alone."""
 
 
 @dataclass(frozen=True)
@@ -60,6 +62,8 @@ class Cost:
     g_weight: float = 0.0
     slack_weight: float = 0.0
     """Zero makes the past outputs an equality."""
+    give: float = 0.0
+    """Lets an output limit yield like a spring: an excess e costs e^2 / (2 give), up to `price`."""
 
 
 @dataclass(frozen=True)
@@ -108,7 +112,6 @@ class Spec:
         limits, u, y = self.limits, self.u_scale.apply, self.y_scale.apply
         lower = self.along_plan(u(limits.u_low), y(limits.y_low))
         upper = self.along_plan(u(limits.u_high), y(limits.y_high))
-        if self.kind is Kind.GATED:  # its first planned output is the measurement itself
-            first = slice(self.horizon * self.m, self.horizon * self.m + self.p)
-            lower[first], upper[first] = -np.inf, np.inf
+        blind = (np.arange(self.horizon)[:, None] < limits.blind).ravel()
+        lower[-len(blind) :][blind], upper[-len(blind) :][blind] = -np.inf, np.inf
         return lower, upper

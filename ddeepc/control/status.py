@@ -10,7 +10,7 @@ class Status(Flag):
     PROJECTED = 1
     """The proposed plan broke a limit, so the QP ran."""
     SOFTENED = 2
-    """An output limit could not be met and was given up as little as possible."""
+    """The plan passes an output limit, which could not be met at a reasonable cost."""
     HELD = 4
     """A measurement or reference was missing or not finite, so the last input was held."""
     OUTSIDE_DATA = 8

@@ -112,8 +112,8 @@ def _verify(spec: Spec) -> None:
     lows = spec.u_scale.low, spec.y_scale.low, spec.seen.low
     positive = spec.u_scale.span, spec.y_scale.span, spec.seen.span, cost.q
     per_input = lows[0], positive[0], limits.u_low, limits.u_high, limits.rate
-    per_output = *lows[1:], *positive[1:], limits.y_low, limits.y_high
-    scalars = spec.period, cost.r, cost.price, cost.g_weight, cost.slack_weight
+    per_output = *lows[1:], *positive[1:], limits.y_low, limits.y_high, limits.blind
+    scalars = spec.period, cost.r, cost.price, cost.g_weight, cost.slack_weight, cost.give
     if (
         {np.shape(values) for values in per_input} != {(m,)}
         or {np.shape(values) for values in per_output} != {(p,)}
@@ -129,6 +129,7 @@ def _verify(spec: Spec) -> None:
         and all(np.all(values > 0) for values in (*positive, *scalars[:3], limits.rate))
         and min(scalars) >= 0
         and spec.hankel.any()
+        and (limits.blind < spec.horizon).all()
         and (limits.u_low < limits.u_high).all()
         and (limits.y_low < limits.y_high).all()
     ):

@@ -33,6 +33,8 @@ Pair = tuple[Any, Any]
 # Prices of an output's scaled excess over its limit, for each unit of weight. They are far above
 # what meeting a limit usually costs, yet low enough for the exported float32 solver.
 _DEEPC_PRICE, _PROJECTION_PRICE, _ROLLOUT_PRICE = 200.0, 20.0, 20.0
+# A rigid output limit would answer sensor noise with the largest moves that the inputs allow.
+_GIVE = 0.1
 
 
 def fit(
@@ -146,7 +148,7 @@ def fit(
 
 def _cost(settings: Settings, weights: Array) -> Cost:
     if isinstance(settings, RolloutSettings):
-        return Cost(weights / weights.mean(), settings.move_weight, _ROLLOUT_PRICE)
+        return Cost(weights / weights.mean(), settings.move_weight, _ROLLOUT_PRICE, give=_GIVE)
     assert isinstance(settings, DeePCSettings)
     q = settings.q * weights
     if isinstance(settings, ImitationSettings):

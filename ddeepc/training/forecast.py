@@ -66,3 +66,16 @@ def optimal_gain(forecast: Forecast, q: Array, move_weight: float) -> Array:
     weighted = changes * np.tile(q, steps)
     hessian = weighted @ changes.T + move_weight * np.eye(len(changes))
     return np.linalg.solve(hessian, weighted @ error.T)[:m].T
+
+
+def blind_rows(forecast: Forecast, p: int, horizon: int) -> Array:
+    """Return, for each output, the rows of a plan that inputs cannot yet move the right way.
+
+    Those are the measurement itself, the dead time and an inverse response. Enforcing a limit
+    there would push the inputs the wrong way, and could pin the output beyond it for good.
+    """
+    steps = forecast.free.shape[1] // p
+    responses = forecast.forced.reshape(steps, -1, steps, p).sum(axis=0)
+    strongest = responses[np.abs(responses[:, -1]).argmax(axis=0), :, np.arange(p)]
+    useless = strongest * np.sign(strongest[:, -1:]) < 0.02 * np.abs(strongest[:, -1:])
+    return np.minimum(1 + (useless * np.arange(1, steps + 1)).max(axis=1), horizon - 1.0)

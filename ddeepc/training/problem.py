@@ -64,7 +64,7 @@ def make_limits(log: Log, u_limits: Any, y_limits: Any, rate_limits: Any) -> Lim
             f"rate_limits is {rate_limits!r}. Give each input's largest change a step, above zero."
         )
     u, y = interval("u_limits", u_limits, log.inputs), interval("y_limits", y_limits, log.outputs)
-    return Limits(*u, *y, rate)
+    return Limits(*u, *y, rate, np.zeros(len(log.outputs)))
 
 
 def make_scale(name: str, pair: Any, values: Array, columns: tuple[str, ...]) -> Scale:

@@ -1,6 +1,7 @@
 """deep_rollout: a network trained by backpropagation through closed loops on the predictor."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,7 @@ from ddeepc.control.spec import Layer, Spec
 from ddeepc.errors import DeePCError
 from ddeepc.signals.dynamics import estimate_dynamics
 from ddeepc.training import identify
-from ddeepc.training.forecast import fit_forecast, optimal_gain
+from ddeepc.training.forecast import blind_rows, fit_forecast, optimal_gain
 from ddeepc.training.harness import Module, train, trained
 from ddeepc.training.networks import one_thread, random_layer, tensor
 from ddeepc.training.problem import Problem
@@ -49,7 +50,7 @@ class DeepRollout(Module):
         ]
         self.validation = world.draw(256, steps, rng)
         self.forecast = fit_forecast(world, max(spec.horizon + 10, steps // 2), rng)
-        self.start, trace = self._best_linear()
+        self.start, self.steady_weight, trace = self._best_linear()
 
         # Past values are nearly collinear. The weights are learned on whitened features, and
         # the whitening is folded into them.
@@ -69,14 +70,14 @@ class DeepRollout(Module):
         self.remember(self.validation_loss())
         self.caution = nn.Buffer(torch.tensor(1.0))
 
-    def _best_linear(self) -> tuple[Tensor, Trace]:
+    def _best_linear(self) -> tuple[Tensor, float, Trace]:
         cost, best = self.world.spec.cost, None
         for move_weight in cost.r * np.logspace(0, 6, 13):
             gain = tensor(optimal_gain(self.forecast, cost.q, move_weight))
             trace = self.world.roll(lambda x, k=gain: x[:, : self.size] @ k, self.validation)  # type: ignore[misc]
             loss = self.loss(trace, self.validation).item()
             if np.isfinite(loss) and (best is None or loss < best[0]):
-                best = loss, gain, trace
+                best = loss, gain, float(move_weight), trace
         if best is None:
             raise DeePCError(
                 "No controller can hold the predictor learned from this log. "
@@ -212,4 +213,7 @@ def train_rollout(
         world = World(spec, log, predictor, uncertainty_of(predictor, log, settings.calm, steps))
         module = DeepRollout(world, steps, problem.seed, settings)
         train(module, spec, progress, checkpoint)
-        return trained(spec, module.layers(), module)
+        # The projection is feedback too, so it gets a move weight that proved robust.
+        cost = replace(spec.cost, r=max(module.steady_weight, module.stillness))
+        limits = replace(spec.limits, blind=blind_rows(module.forecast, spec.p, spec.horizon))
+        return trained(replace(spec, cost=cost, limits=limits), module.layers(), module)

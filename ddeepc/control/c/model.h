@@ -9,6 +9,8 @@
 #define DD_EPSILON ((real)(DD_SINGLE ? 1.2e-7 : 2.3e-16))
 /* A scaled value may pass its limit by this much. */
 #define DD_TOLERANCE ((real)(DD_SINGLE ? 2e-6 : 1e-9))
+/* An output limit that yields by less than this, scaled, counts as met. */
+#define DD_SLIGHT ((real)1e-3)
 /* Layer outputs are padded to a multiple of this, the widest vector. */
 #define DD_LANES 16
 #define DD_MAX_LAYERS 8
@@ -41,11 +43,11 @@ typedef struct {
     dd_layer layer[DD_MAX_LAYERS];
     const int *plus, *minus; /* feature i is window[plus[i]] - window[minus[i]] */
     const real *feature_low, *feature_high;
-    const real *linear;                      /* DD_LINEAR: [features][plan] */
-    const real *gram, *lower, *upper, *price; /* the projection, in scaled units */
-    const real *low, *span;                  /* scaling of u, then of y */
-    const real *u_low, *u_high, *rate;       /* in the plant's units */
-    const real *near_low, *near_high;        /* scaled y beyond these is outside the data */
+    const real *linear;                              /* DD_LINEAR: [features][plan] */
+    const real *gram, *lower, *upper, *price, *give; /* the projection, in scaled units */
+    const real *low, *span;                          /* scaling of u, then of y */
+    const real *u_low, *u_high, *rate;               /* in the plant's units */
+    const real *near_low, *near_high;                /* scaled y beyond is outside the data */
 } dd_model;
 
 enum { DD_STATUS, DD_STARTED, DD_STEPPED, DD_MISSED, DD_ACTIVE, DD_WARM };

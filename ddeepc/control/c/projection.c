@@ -6,6 +6,7 @@
  * with an infinite price on inputs. It is solved in the dual, which needs only gram = M M':
  * plan = proposal + gram * multiplier, with |multiplier_i| <= price_i. The price is an exact
  * penalty, so one solve meets every limit that can be met and gives up the other output limits.
+ * A limit with `give` first yields like a spring; that is a term on the diagonal of gram.
  *
  * An active-set method keeps an LDL' factor of the rows that rest on a limit. side[i] is +1 on
  * the lower limit, -1 on the upper, twice that for a limit given up, and 0 for a slack row. */
@@ -160,8 +161,10 @@ static int dd_project(const dd_model *c, const dd_state *s)
         s->side[row] = s->side[row] ? s->side[row] / 2 : s->plan[row] < c->lower[row] ? 1 : -1;
         dd_append(c, s, count++, row);
     }
-    for (int row = 0; row < c->rows; row++)
+    for (int row = 0; row < c->rows; row++) {
+        s->plan[row] -= c->give[row] * s->multiplier[row];
         if (s->side[row] == 2 || s->side[row] == -2) status |= DD_SOFTENED;
+    }
     s->counters[DD_ACTIVE] = count;
     return status;
 }

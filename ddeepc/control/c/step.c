@@ -101,6 +101,20 @@ static inline real dd_reach(real from, real change)
     return to - (change > 0 ? 1 : -1) * DD_EPSILON * (dd_abs(to) + dd_abs(change));
 }
 
+/* A gated plan can pass an output limit where that yields, or leaves the first rows alone. */
+static inline int dd_passes_output_limit(const dd_model *c, const dd_state *s)
+{
+    const int p = c->p, size = c->horizon * (c->m + p);
+    int passes = 0;
+    for (int i = 0; i < p; i++) {
+        const real low = c->lower[size - p + i] - DD_SLIGHT;
+        const real high = c->upper[size - p + i] + DD_SLIGHT;
+        for (int j = c->horizon * c->m + i; j < size; j += p)
+            passes |= (s->plan[j] < low) | (s->plan[j] > high);
+    }
+    return passes;
+}
+
 /* Writes the command. Whatever happened before, it is finite and within the limits. */
 static int dd_command(const dd_model *c, const dd_state *s, int status, real *u)
 {
@@ -112,6 +126,8 @@ static int dd_command(const dd_model *c, const dd_state *s, int status, real *u)
     if (status & DD_HELD) {
         for (int j = 0; j < moves; j++) s->plan[j] = latest_u[j % m];
         for (int j = 0; j < c->horizon * p; j++) s->plan[moves + j] = latest_y[j % p];
+    } else if (c->kind == DD_GATED && c->constrained && dd_passes_output_limit(c, s)) {
+        status |= DD_SOFTENED;
     }
     for (int i = 0; i < m; i++) {
         /* As a change, so that a plan at rest repeats the last input exactly. */
