@@ -1,6 +1,5 @@
 """Builds the step kernel and packs the workspace's files. The rest is in pyproject.toml."""
 
-import platform
 import runpy
 import sys
 from pathlib import Path
@@ -18,15 +17,13 @@ class BuildWithTemplate(build_py):
 
 
 flags = ["/O2"] if sys.platform == "win32" else ["-O3", "-fno-trapping-math"]
-if platform.machine() == "x86_64" and sys.platform == "linux":
-    flags.append("-mprefer-vector-width=512")
 
 setup(
     cmdclass={"build_py": BuildWithTemplate},
     ext_modules=[
         Extension(
             "ddeepc.control._kernel",
-            sources=["ddeepc/control/c/module.c"],
+            sources=[f"ddeepc/control/c/{name}.c" for name in ("module", "avx2", "avx512")],
             depends=sorted(str(path) for path in Path("ddeepc/control/c").iterdir()),
             include_dirs=[numpy.get_include()],
             extra_compile_args=flags,

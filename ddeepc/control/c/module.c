@@ -5,24 +5,10 @@
 #include <Python.h>
 #include <numpy/arrayobject.h>
 
-#ifdef _MSC_VER
-#define restrict __restrict
-#endif
+#define DD_ENTRY dd_step_anywhere
+#include "native.h"
 
-typedef double real;
-#include "model.h"
-#include "network.c"
-#include "projection.c"
-#include "step.c"
-
-/* One build runs on every x86-64 and uses the widest vectors that it finds. */
-#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && __GNUC__ >= 12
-__attribute__((flatten, target_clones("arch=x86-64-v4", "arch=x86-64-v3", "default")))
-#endif
-static int step_natively(const dd_model *c, const dd_state *s, const real *const *in, real *u)
-{
-    return dd_step(c, s, in[0], in[1], in[2], in[3], u);
-}
+static dd_entry *step_natively = dd_step_anywhere;
 
 typedef struct {
     PyObject_HEAD
@@ -257,6 +243,12 @@ PyMODINIT_FUNC PyInit__kernel(void)
 {
     PyObject *module;
     import_array();
+#if DD_WIDER_VECTORS
+    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
+        step_natively = dd_step_avx2;
+        if (__builtin_cpu_supports("avx512vl")) step_natively = dd_step_avx512;
+    }
+#endif
     for (int i = 0; i < ARGUMENTS; i++)
         if (!(argument_names[i] = PyUnicode_InternFromString(argument_text[i]))) return NULL;
     if (!(module = PyModule_Create(&definition))) return NULL;

@@ -14,7 +14,8 @@ static inline int dd_take(const dd_model *c, int first, int count, const real *v
 }
 
 /* Takes the latest `rows` rows, oldest first; the plant rested before them. 0 if one is bad. */
-static int dd_reset(const dd_model *c, const dd_state *s, const real *u, const real *y, int rows)
+static inline int dd_reset(const dd_model *c, const dd_state *s, const real *u, const real *y,
+                           int rows)
 {
     const int m = c->m, p = c->p, n = c->t_ini;
     if (rows < 1) return 0;
