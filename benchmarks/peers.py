@@ -47,9 +47,9 @@ def with_deepctools(given, regularized):
 
 def with_direct_data_driven_mpc(given):
     u, y, horizon = given["u"], given["y"], int(given["horizon"])
-    m, p = u.shape[1], y.shape[1]
+    m, p, n = u.shape[1], y.shape[1], horizon // 2  # the longest past that it accepts
     solver = LTIDataDrivenMPCController(
-        n=int(given["t_ini"]),
+        n=n,
         m=m,
         p=p,
         u_d=u,
@@ -70,7 +70,7 @@ def with_direct_data_driven_mpc(given):
     )
 
     def step(u_past, y_past, u_ref, y_ref):
-        solver.set_past_input_output_data(u_past[:, None], y_past[:, None])
+        solver.set_past_input_output_data(u_past[-n * m :, None], y_past[-n * p :, None])
         solver.set_input_output_setpoints(u_ref[:, None], y_ref[:, None])
         solver.update_and_solve_data_driven_mpc()
         return solver.get_optimal_control_input_at_step().ravel(), np.nan

@@ -87,15 +87,23 @@ class Bench:
             y_past=[y(r.y[0, k : k + n]).ravel() for k in steps],
             **{"u_ref": u(r.u_ref), "y_ref": y(r.y_ref)},
         )
-        words = [python, Path(__file__).with_name("peers.py"), self.folder / "problem.npz"]
+        words = [
+            python,
+            "-Wignore",
+            Path(__file__).with_name("peers.py"),
+            self.folder / "problem.npz",
+        ]
         subprocess.run([*words, self.folder / "answers.npz"], check=True, stdout=subprocess.DEVNULL)
         answers = dict(np.load(self.folder / "answers.npz"))
-        # This peer has no output limits, and slack on future outputs too, which lowers q.
+        # The last peer has a shorter past, no output limits, and slack on future outputs too,
+        # which lowers q.
         softer = cost.q[0] * cost.slack_weight / (cost.q[0] + cost.slack_weight)
         twins = {
             "deepctools": self.refit("deepc", log),
             "deepctools regularised": regularized,
-            "direct-data-driven-mpc": self.refit("deepc_regularized", log, q=softer, y_limits=None),
+            "direct-data-driven-mpc": self.refit(
+                "deepc_regularized", log, t_ini=5, q=softer, y_limits=None
+            ),
         }
         rows = []
         for name, answer in answers.items():

@@ -45,7 +45,9 @@ def experiment_id(client: MlflowClient) -> str:
         return experiment.experiment_id
     # A server keeps the files itself; a bare database would scatter them by working folder.
     served = client.tracking_uri.startswith(("http", "databricks"))
-    return client.create_experiment(EXPERIMENT, None if served else _artifacts())
+    # Without this tag, the UI opens on a view for language models that hides the runs.
+    kind = {"mlflow.experimentKind": "custom_model_development"}
+    return client.create_experiment(EXPERIMENT, None if served else _artifacts(), kind)
 
 
 def _database() -> Path:

@@ -1,0 +1,10 @@
+"""Draw the README's plot from the study's results: python -m benchmarks.figure docs/reactor.png"""
+
+import sys
+
+from ddeepc.evaluation.plots import closed_loop
+from ddeepc.study.layout import Layout, read_arrays
+
+if __name__ == "__main__":
+    arrays = read_arrays(Layout("reactor_separator").nominal)
+    closed_loop(arrays, ["open_loop", "deep_rollout"], False).savefig(sys.argv[1], dpi=100)
