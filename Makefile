@@ -24,7 +24,7 @@ bench: .venv/built .venv-bench/installed
 .venv/installed: pyproject.toml constraints.txt
 	test -x .venv/bin/python || $(PYTHON) -m venv .venv
 	@echo "Installing into .venv; the first time takes a few minutes."
-	.venv/bin/python -m pip install -q -c constraints.txt -e ".[dev]"
+	.venv/bin/python -m pip install -q --no-compile -c constraints.txt -e ".[dev]"
 	@touch $@
 
 .venv/built: .venv/installed setup.py $(wildcard ddeepc/control/c/*)
