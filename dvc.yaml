@@ -19,7 +19,8 @@ stages:
         - ${library}/study/simulators.py
         - ${library}/plants
         - ${library}/signals
-        - ${library}/training/identify.py
+        - ${library}/models
+        - ${library}/diagnosis
       outs:
         - data/${key}/experiment
 
@@ -34,9 +35,9 @@ stages:
         - data/${key}/experiment
         - flows/hankel.py
         - ${library}/study/horizons.py
-        - ${library}/signals/dynamics.py
+        - ${library}/models/dynamics.py
         - ${library}/signals/hankel.py
-        - ${library}/signals/responses.py
+        - ${library}/models/responses.py
       outs:
         - data/${key}/hankel.npz
 
@@ -60,12 +61,13 @@ stages:
         - ${library}/study/validation.py
         - ${library}/control
         - ${library}/training
-        - ${library}/signals/dynamics.py
+        - ${library}/models/refinement.py
+        - ${library}/models/dynamics.py
         - ${library}/signals/excerpt.py
         - ${library}/signals/hankel.py
         - ${library}/signals/log.py
-        - ${library}/signals/predictor.py
-        - ${library}/signals/responses.py
+        - ${library}/models/predictor.py
+        - ${library}/models/responses.py
         - ${library}/signals/scaling.py
         - ${library}/evaluation/closed_loop.py
         - ${library}/evaluation/metrics.py

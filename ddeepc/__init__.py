@@ -3,6 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from ddeepc import _legacy
 from ddeepc.errors import DeePCError
 from ddeepc.signals.log import Log
 
@@ -11,6 +12,8 @@ if TYPE_CHECKING:
     from ddeepc.loading import load
     from ddeepc.signals.reading import read_log
     from ddeepc.training.fitting import fit
+
+_legacy.install()
 
 __version__ = "0.1.0"
 __all__ = ["Controller", "DeePCError", "Log", "Plan", "Status", "fit", "load", "read_log"]

@@ -5,9 +5,9 @@ import csv
 import json
 from pathlib import Path
 
-from ddeepc.cli import logs, telling
+from ddeepc.cli import logs, messages
+from ddeepc.diagnosis import Diagnosis, diagnose
 from ddeepc.files import atomic_write
-from ddeepc.signals.diagnosis import Diagnosis, diagnose
 
 _MEANING = {
     "good": "A controller can be learned from this log.",
@@ -39,8 +39,8 @@ def main(args: argparse.Namespace) -> None:
         print(json.dumps({**diagnosis.as_dict(), "recorded": as_read}, indent=2))
         return
 
-    print(telling.what_was_read(args, log, recorded))
-    print(telling.what_was_found(diagnosis))
+    print(messages.what_was_read(args, log, recorded))
+    print(messages.what_was_found(diagnosis))
     if diagnosis.dynamics and diagnosis.verdict != "hopeless":
         print(
             f"`ddeepc fit` will use period {log.period:g} s, t_ini {diagnosis.dynamics.t_ini} "
@@ -48,7 +48,7 @@ def main(args: argparse.Namespace) -> None:
         )
     print(f"\nVerdict: {diagnosis.verdict}. {_MEANING[diagnosis.verdict]}")
     if diagnosis.verdict != "good" or args.experiment:
-        print(telling.wrapped(diagnosis.experiment.describe(log.inputs), "Experiment: "))
+        print(messages.wrapped(diagnosis.experiment.describe(log.inputs), "Experiment: "))
         print(
             f"Its inputs are in {args.experiment}."
             if args.experiment

@@ -11,10 +11,10 @@ import rich.progress
 from rich.console import Console
 
 import ddeepc
-from ddeepc.cli import logs, telling
+from ddeepc.cli import logs, messages
+from ddeepc.diagnosis import Diagnosis, diagnose
 from ddeepc.errors import DeePCError
-from ddeepc.signals.diagnosis import Diagnosis, diagnose
-from ddeepc.training.progress import OnProgress, Progress
+from ddeepc.progress import OnProgress, Progress
 from ddeepc.training.settings import SETTINGS, settings_for
 
 
@@ -48,14 +48,14 @@ def main(args: argparse.Namespace) -> None:
     rates = logs.per_column("--rate-limit", args.rate_limit, log.inputs, args.inputs, float("inf"))
     weights = logs.per_column("--weight", args.weight, log.outputs, args.outputs, 1.0)
     hankel_log = logs.read(args, args.hankel_log, log.period) if args.hankel_log else None
-    print(telling.what_was_read(args, log, recorded), flush=True)
+    print(messages.what_was_read(args, log, recorded), flush=True)
     diagnosis = diagnose(log, recorded=recorded, u_limits=u_limits)
     _refuse_hopeless(diagnosis)
-    print(telling.what_was_found(diagnosis), flush=True)
+    print(messages.what_was_found(diagnosis), flush=True)
 
     # Imported late, so that a mistake above is reported without a wait for PyTorch.
     from ddeepc.evaluation.reports.fit import write_fit_report
-    from ddeepc.training.identify import fit_predictor
+    from ddeepc.models.refinement import fit_predictor
 
     with _progress() as progress:
         controller = ddeepc.fit(
@@ -83,10 +83,10 @@ def main(args: argparse.Namespace) -> None:
     )
     notes = [f for f in judgement.findings if f.severity == "note" and f not in diagnosis.findings]
     if notes:
-        print(telling.listed(notes))
+        print(messages.listed(notes))
     print(f"\nVerdict: {judgement.verdict}. Read the report before you close the loop.", flush=True)
     if warnings := [finding for finding in judgement.findings if finding.severity != "note"]:
-        lines = "!" * 60, "DO NOT TRUST THIS CONTROLLER YET", telling.listed(warnings), "!" * 60
+        lines = "!" * 60, "DO NOT TRUST THIS CONTROLLER YET", messages.listed(warnings), "!" * 60
         print(*lines, sep="\n", file=sys.stderr)
 
 
@@ -102,7 +102,7 @@ def _settings(args: argparse.Namespace) -> dict[str, Any]:
 
 def _refuse_hopeless(diagnosis: Diagnosis) -> None:
     if diagnosis.verdict == "hopeless":
-        reasons = telling.listed(one for one in diagnosis.findings if one.severity != "note")
+        reasons = messages.listed(one for one in diagnosis.findings if one.severity != "note")
         raise DeePCError(
             f"No controller can be learned from this log, so nothing was written.\n{reasons}\n"
             "`ddeepc check` with --experiment FILE.csv writes the inputs for a better experiment."

@@ -10,8 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
+from ddeepc.diagnosis import propose_period
 from ddeepc.errors import DeePCError
-from ddeepc.signals.diagnosis import propose_period
 from ddeepc.signals.log import Array, Log
 from ddeepc.signals.reading import read_log, resample
 

@@ -9,10 +9,10 @@ import cloudpickle
 import numpy as np
 
 from ddeepc.errors import DeePCError
+from ddeepc.models.predictor import Predictor
 from ddeepc.plants import Plant, simulate
 from ddeepc.signals.excitation import random_steps
 from ddeepc.signals.log import Array, Log
-from ddeepc.signals.predictor import Predictor
 from ddeepc.signals.scaling import Scale, scale_of
 from ddeepc.study.layout import (
     Layout,
@@ -85,7 +85,7 @@ def simulate_logs(name: str, data: Simulated, source: str, seed: int) -> Experim
 
 def read_logs(data: Logged, source: str) -> tuple[Log, list[str]]:
     """Return the log in the source's files and what is doubtful in it; refuse a hopeless one."""
-    from ddeepc.signals.diagnosis import diagnose, propose_period
+    from ddeepc.diagnosis import diagnose, propose_period
     from ddeepc.signals.reading import read_log, resample
 
     files = files_in(Path(source))
@@ -110,7 +110,7 @@ def read_logs(data: Logged, source: str) -> tuple[Log, list[str]]:
 
 def learn_plant(name: str, log: Log, seed: int) -> Experiment:
     """Learn the predictor that stands in for a plant of which there are only logs."""
-    from ddeepc.training.identify import fit_predictor
+    from ddeepc.models.refinement import fit_predictor
 
     predictor = fit_predictor(log, seed=seed)
     # It starts where the last experiment ended.

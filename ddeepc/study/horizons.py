@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ddeepc.signals.dynamics import estimate_dynamics
+from ddeepc.models.dynamics import estimate_dynamics
 from ddeepc.signals.hankel import excitation_rank, hankel, require_excitation
 from ddeepc.study.experiment import Experiment
 from ddeepc.study.params import Horizons

@@ -16,12 +16,12 @@ from ddeepc.evaluation.closed_loop import Feedback, run
 from ddeepc.evaluation.metrics import score
 from ddeepc.evaluation.scenario import Scenario
 from ddeepc.evaluation.tuning import tune
+from ddeepc.progress import OnProgress, Progress
 from ddeepc.signals.log import fingerprint
 from ddeepc.study.experiment import Experiment
 from ddeepc.study.library import code_digest
 from ddeepc.study.params import Control, Params, per_column
 from ddeepc.study.validation import y_scale
-from ddeepc.training.progress import OnProgress, Progress
 
 UNTUNED = "deepc_regularized_untuned"
 _LONGEST_FIRST = "deep_i", "deep_ii", "deep_rollout", "deepc_regularized", UNTUNED, "deepc"
@@ -52,7 +52,7 @@ class Job:
             [fingerprint(log) for log in (experiment.log, experiment.hankel_log) if log],
             [experiment.t_ini, experiment.horizon, asdict(experiment.u_scale)],
             self.grid and [self.grid, asdict(validation)],
-            code_digest("signals", "control", "training"),
+            code_digest("signals", "models", "control", "training"),
         ]
         return hashlib.sha256(json.dumps(facts, default=np.ndarray.tolist).encode()).hexdigest()
 

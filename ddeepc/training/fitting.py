@@ -13,12 +13,12 @@ from ddeepc import __version__
 from ddeepc.control.controller import Controller
 from ddeepc.control.spec import METHODS, Cost, Kind, Spec
 from ddeepc.files import StrPath
-from ddeepc.signals.dynamics import estimate_dynamics
+from ddeepc.models.dynamics import estimate_dynamics
+from ddeepc.progress import OnProgress
 from ddeepc.signals.hankel import hankel, require_excitation
 from ddeepc.signals.log import Array, Log, fingerprint, join
 from ddeepc.signals.scaling import scale_of, scaled
 from ddeepc.training import problem as make
-from ddeepc.training.progress import OnProgress
 from ddeepc.training.settings import (
     DeePCSettings,
     ImitationSettings,

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from ddeepc.control.features import features_of
+from ddeepc.models.tensors import tensor
 from ddeepc.signals.log import Array
-from ddeepc.training.networks import tensor
 from ddeepc.training.world import World
 
 

@@ -11,8 +11,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import lightning.pytorch as pl
 import numpy as np
+import pytorch_lightning as pl
 import torch
 from torch.nn.utils import parameters_to_vector
 from torch.utils.data import DataLoader
@@ -20,7 +20,7 @@ from torch.utils.data import DataLoader
 from ddeepc.control.spec import Layer, Spec
 from ddeepc.errors import DeePCError
 from ddeepc.files import atomic_write
-from ddeepc.training.progress import OnProgress, Progress
+from ddeepc.progress import OnProgress, Progress
 
 _SECONDS_BETWEEN_CHECKPOINTS = 3.0
 _CURVE_POINTS = 50
@@ -140,13 +140,13 @@ def _holds(checkpoint: Path, key: str) -> bool:
 
 @contextmanager
 def _quiet() -> Iterator[None]:
-    loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
+    loggers = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]
     levels = [logger.level for logger in loggers]
     for logger in loggers:
         logger.setLevel(logging.ERROR)
     try:
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="lightning")
+            warnings.filterwarnings("ignore", module="pytorch_lightning|lightning_fabric")
             yield
     finally:
         for logger, level in zip(loggers, levels, strict=True):

@@ -10,13 +10,14 @@ from torch import Tensor, nn
 
 from ddeepc.control.features import features_of, make_windows
 from ddeepc.control.spec import METHODS, Layer, Spec
+from ddeepc.models.tensors import one_thread, tensor
+from ddeepc.progress import OnProgress
 from ddeepc.signals.hankel import windows
 from ddeepc.signals.log import Array, Log
 from ddeepc.signals.scaling import scaled
 from ddeepc.training.harness import Module, train, trained
-from ddeepc.training.networks import from_linear, one_thread, perceptron, random_layer, tensor
+from ddeepc.training.networks import from_linear, perceptron, random_layer
 from ddeepc.training.problem import Problem
-from ddeepc.training.progress import OnProgress
 from ddeepc.training.rehearsal import Rehearsal
 from ddeepc.training.settings import ImitationSettings
 

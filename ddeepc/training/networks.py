@@ -1,32 +1,15 @@
 """The networks in PyTorch. control/c/network.c runs the same ones online."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
-from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from ddeepc.control.controller import Controller
 from ddeepc.control.spec import Kind, Layer
 from ddeepc.errors import DeePCError
-
-
-def tensor(values: ArrayLike) -> Tensor:
-    return torch.from_numpy(np.array(values, dtype=np.float32, order="C"))
-
-
-@contextmanager
-def one_thread() -> Iterator[None]:
-    """More threads are no faster at these sizes, and would change the results' last digits."""
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        with torch.enable_grad():
-            yield
-    finally:
-        torch.set_num_threads(threads)
+from ddeepc.models.tensors import tensor
 
 
 def random_layer(inputs: int, outputs: int, rng: np.random.Generator) -> Layer:

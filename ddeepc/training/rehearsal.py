@@ -4,7 +4,7 @@ import numpy as np
 
 from ddeepc.control.controller import Controller
 from ddeepc.control.spec import Spec
-from ddeepc.training.identify import fit_predictor
+from ddeepc.models.refinement import fit_predictor
 from ddeepc.training.problem import Problem
 
 # A projection misleads the network on few steps, so it takes many to show it.

@@ -11,13 +11,14 @@ from torch import Tensor, nn
 from ddeepc.control.features import features_of
 from ddeepc.control.spec import Layer, Spec
 from ddeepc.errors import DeePCError
-from ddeepc.signals.dynamics import estimate_dynamics
-from ddeepc.training import identify
+from ddeepc.models import refinement
+from ddeepc.models.dynamics import estimate_dynamics
+from ddeepc.models.tensors import one_thread, tensor
+from ddeepc.progress import OnProgress
 from ddeepc.training.forecast import blind_rows, fit_forecast, optimal_gain
 from ddeepc.training.harness import Module, train, trained
-from ddeepc.training.networks import one_thread, random_layer, tensor
+from ddeepc.training.networks import random_layer
 from ddeepc.training.problem import Problem
-from ddeepc.training.progress import OnProgress
 from ddeepc.training.settings import RolloutSettings
 from ddeepc.training.world import LEAST_NOISE, Episodes, Trace, World, uncertainty_of
 
@@ -134,7 +135,7 @@ class DeepRollout(Module):
         settings, losses = self.settings, []
         first = self.current_epoch * BATCHES_AN_EPOCH
         for batch in range(first, min(first + BATCHES_AN_EPOCH, settings.batches)):
-            share = identify.learning_share(batch, settings.batches)
+            share = refinement.learning_share(batch, settings.batches)
             optimizer.param_groups[0]["lr"] = settings.learning_rate * share / self.caution.item()
             episodes = self.world.draw(settings.batch_size, self.steps, rng)
             loss = self.loss(self.world.roll(self.policy(), episodes), episodes)
@@ -199,12 +200,12 @@ def train_rollout(
     checkpoint: Path | None,
 ) -> Spec:
     spec, log = problem.spec, problem.log
-    predictor = identify.fit_predictor(
+    predictor = refinement.fit_predictor(
         log,
         problem.seed,
         scales=(spec.u_scale, spec.y_scale),
         progress=progress,
-        batches=min(identify.BATCHES, 2 * settings.batches),
+        batches=min(refinement.BATCHES, 2 * settings.batches),
     )
     dynamics = estimate_dynamics(log)
     delay = max(dynamics.dead_time, dynamics.inverse)

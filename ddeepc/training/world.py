@@ -10,13 +10,13 @@ from torch import Tensor
 
 from ddeepc.control.features import features_of, window_size
 from ddeepc.control.spec import Spec
-from ddeepc.signals.dynamics import step_response
+from ddeepc.models.dynamics import step_response
+from ddeepc.models.predictor import Predictor, simulation_errors
+from ddeepc.models.refinement import advance, weights_of
+from ddeepc.models.tensors import tensor
 from ddeepc.signals.hankel import windows
 from ddeepc.signals.log import Array, Log
-from ddeepc.signals.predictor import Predictor, simulation_errors
 from ddeepc.signals.scaling import scaled
-from ddeepc.training.identify import advance, weights_of
-from ddeepc.training.networks import tensor
 
 # Scaled. Sensors are never as clean as a simulator's log.
 LEAST_NOISE = 0.004

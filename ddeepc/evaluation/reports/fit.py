@@ -4,14 +4,14 @@ import math
 from dataclasses import dataclass
 
 from ddeepc.control.controller import Controller
+from ddeepc.diagnosis import Diagnosis, Finding, Verdict
+from ddeepc.diagnosis.findings import verdict_of, worst_first
 from ddeepc.evaluation.reports import fit_plots
 from ddeepc.evaluation.reports.page import embed, render
 from ddeepc.evaluation.reports.stress import findings_of, restlessness, stress
 from ddeepc.files import StrPath
-from ddeepc.signals.diagnosis import Diagnosis, Finding, Verdict
-from ddeepc.signals.diagnosis.findings import verdict_of, worst_first
+from ddeepc.models.predictor import Predictor
 from ddeepc.signals.log import Array, Log
-from ddeepc.signals.predictor import Predictor
 
 
 @dataclass(frozen=True)

@@ -7,12 +7,12 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from ddeepc.control.controller import Controller
+from ddeepc.diagnosis import Finding
 from ddeepc.evaluation.closed_loop import Feedback, Run, run
 from ddeepc.evaluation.scenario import Conditions, Scenario
-from ddeepc.signals.diagnosis import Finding
-from ddeepc.signals.dynamics import Dynamics
+from ddeepc.models.dynamics import Dynamics
+from ddeepc.models.predictor import Predictor, simulation_errors
 from ddeepc.signals.log import Array, Log
-from ddeepc.signals.predictor import Predictor, simulation_errors
 
 _STEP = 0.2  # of an output's logged range
 _SETTLED = 0.1  # of a step

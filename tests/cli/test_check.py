@@ -8,11 +8,11 @@ import pytest
 
 from ddeepc import Log
 from ddeepc.cli import main
+from ddeepc.diagnosis import diagnose
 from ddeepc.plants import simulate
 from ddeepc.plants.heater import Heater
-from ddeepc.signals.diagnosis import diagnose
+from tests import EXAMPLE
 
-EXAMPLE = Path(__file__).parents[1] / "examples" / "heater.csv"
 COLUMNS = ["--inputs", "Q1,Q2", "--outputs", "T1,T2", "--time", "time"]
 
 

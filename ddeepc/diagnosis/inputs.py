@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ddeepc.signals.diagnosis.findings import Finding
+from ddeepc.diagnosis.findings import Finding
 from ddeepc.signals.excerpt import excerpt
 from ddeepc.signals.hankel import excitation_rank, windows
 from ddeepc.signals.log import Array, Log

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ddeepc.diagnosis.period import SAMPLES_TO_SETTLE, round_multiple
 from ddeepc.errors import DeePCError
-from ddeepc.signals.diagnosis.period import SAMPLES_TO_SETTLE, round_multiple
 from ddeepc.signals.log import Array, Log
 
 

@@ -5,7 +5,6 @@ import math
 import time
 from contextlib import AsyncExitStack, asynccontextmanager
 from itertools import count
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -20,8 +19,8 @@ from ddeepc.deploy.opcua.pilot import Pilot
 from ddeepc.deploy.opcua.security import Login
 from ddeepc.deploy.opcua.session import Address
 from ddeepc.deploy.opcua.simulator import Simulator
+from tests import EXAMPLE
 
-EXAMPLE = Path(__file__).parents[1] / "examples" / "heater.csv"
 HIGH, RATE = 60.7, 4.6  # neither is a float32 or an integer, and both round upwards
 Type = ua.VariantType
 

@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from ddeepc.errors import DeePCError
-from ddeepc.signals.dynamics import estimate_dynamics
+from ddeepc.models.dynamics import estimate_dynamics
+from ddeepc.models.predictor import Predictor, fit_arx, regressors
+from ddeepc.models.tensors import one_thread, tensor
+from ddeepc.progress import OnProgress, Progress
 from ddeepc.signals.hankel import windows
 from ddeepc.signals.log import Array, Log
-from ddeepc.signals.predictor import Predictor, fit_arx, regressors
 from ddeepc.signals.scaling import Scale, scale_of, scaled
-from ddeepc.training.networks import one_thread, tensor
-from ddeepc.training.progress import OnProgress, Progress
 
 STEPS = 20  # of simulation in the loss
 BATCHES, BATCH_SIZE, WIDTH = 600, 128, 24

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ddeepc.errors import DeePCError
-from ddeepc.signals.dynamics import best_arx
+from ddeepc.models.dynamics import best_arx
 from ddeepc.signals.hankel import window_starts
 from ddeepc.signals.log import Array, Log, join, rows
 

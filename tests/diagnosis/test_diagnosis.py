@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from scipy.signal import lfilter
 
 from ddeepc import Log, read_log
-from ddeepc.signals.diagnosis import diagnose, propose_period
-from ddeepc.signals.diagnosis.prediction import held_out
-from ddeepc.signals.dynamics import LONGEST_RESPONSE, estimate_dynamics
+from ddeepc.diagnosis import diagnose, propose_period
+from ddeepc.models.dynamics import LONGEST_RESPONSE, estimate_dynamics
+from ddeepc.models.held_out import held_out
 from ddeepc.signals.excerpt import excerpt
 from ddeepc.signals.excitation import random_steps
 from ddeepc.signals.reading import resample

@@ -8,7 +8,6 @@ import sys
 import time
 from contextlib import ExitStack, contextmanager
 from datetime import UTC, datetime, timedelta
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -19,8 +18,8 @@ from cryptography.hazmat.primitives.asymmetric import rsa
 
 import ddeepc
 from ddeepc.cli import main
+from tests import EXAMPLE
 
-EXAMPLE = Path(__file__).parents[1] / "examples" / "heater.csv"
 COLUMNS = ["Q1", "Q2"], ["T1", "T2"], "time"
 PASSWORD = "pässword; two words"
 

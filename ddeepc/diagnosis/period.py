@@ -5,11 +5,11 @@ import math
 import numpy as np
 from scipy.signal import correlate
 
-from ddeepc.signals.diagnosis.inputs import still_columns
+from ddeepc.diagnosis.inputs import still_columns
+from ddeepc.models.responses import Response, fit_responses, main_responses
 from ddeepc.signals.excerpt import excerpt
 from ddeepc.signals.log import Log
 from ddeepc.signals.reading import resample
-from ddeepc.signals.responses import Response, fit_responses, main_responses
 
 SAMPLES_TO_SETTLE = 45
 _FEWEST_ROWS = 250

@@ -5,8 +5,8 @@ import ddeepc
 from ddeepc import DeePCError
 from ddeepc.evaluation.closed_loop import Feedback, OpenLoop, run
 from ddeepc.evaluation.metrics import score
-from ddeepc.signals.predictor import simulation_errors
-from ddeepc.training.identify import fit_predictor
+from ddeepc.models.predictor import simulation_errors
+from ddeepc.models.refinement import fit_predictor
 from tests import reactor
 from tests.collection import CASES
 

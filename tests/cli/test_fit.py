@@ -10,13 +10,13 @@ import pytest
 
 import ddeepc
 from ddeepc.cli import main
+from ddeepc.diagnosis import diagnose
 from ddeepc.evaluation.reports.fit import write_fit_report
 from ddeepc.evaluation.reports.stress import findings_of, restlessness, stress
-from ddeepc.signals.diagnosis import diagnose
+from ddeepc.models.predictor import fit_arx
 from ddeepc.signals.excitation import random_steps
-from ddeepc.signals.predictor import fit_arx
+from tests import EXAMPLE
 
-EXAMPLE = Path(__file__).parents[1] / "examples" / "heater.csv"
 COLUMNS = ["--inputs", "Q1,Q2", "--outputs", "T1,T2", "--time", "time"]
 LIMITS = ["--limit", "Q1=0:100", "--limit", "Q2=0:100"]
 
@@ -126,7 +126,7 @@ def test_a_mistake_is_named_before_training(
     assert Path("log.csv").read_bytes() == EXAMPLE.read_bytes()
 
 
-@pytest.mark.parametrize("during", ["ddeepc.fit", "ddeepc.training.identify.fit_predictor"])
+@pytest.mark.parametrize("during", ["ddeepc.fit", "ddeepc.models.refinement.fit_predictor"])
 def test_an_interruption_leaves_the_old_files(tmp_path, monkeypatch, during):
     def interrupt(*_, **__):
         raise KeyboardInterrupt

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ddeepc.models.predictor import Predictor, fit_arx, regressors
+from ddeepc.models.responses import Response, fit_responses, main_responses
 from ddeepc.signals.excerpt import excerpt
 from ddeepc.signals.log import Array, Log
-from ddeepc.signals.predictor import Predictor, fit_arx, regressors
-from ddeepc.signals.responses import Response, fit_responses, main_responses
 from ddeepc.signals.scaling import scale_of, scaled
 
 LONGEST_RESPONSE = 400

@@ -12,7 +12,7 @@ import ddeepc
 from ddeepc import DeePCError
 from tests import reactor
 
-FIXTURES = Path(__file__).parent / "formats"
+FIXTURES = Path(__file__).parents[1] / "formats"
 
 
 @pytest.fixture(scope="module")

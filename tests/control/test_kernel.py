@@ -14,9 +14,10 @@ from ddeepc import Controller, Status
 from ddeepc.control.features import features_of, make_windows
 from ddeepc.control.program import compile_program
 from ddeepc.evaluation.closed_loop import Feedback, run
+from ddeepc.models.tensors import tensor
 from ddeepc.plants import simulate
 from ddeepc.training.imitation import training_windows
-from ddeepc.training.networks import tensor, torch_network
+from ddeepc.training.networks import torch_network
 from tests import reactor
 from tests.collection import CASES
 

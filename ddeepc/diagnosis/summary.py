@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from ddeepc.signals.diagnosis import inputs, plant
-from ddeepc.signals.diagnosis.experiment import Experiment, plan_experiment
-from ddeepc.signals.diagnosis.findings import Finding, Verdict, rounded, verdict_of, worst_first
-from ddeepc.signals.diagnosis.period import propose_period
-from ddeepc.signals.diagnosis.prediction import HeldOut, held_out
-from ddeepc.signals.dynamics import Dynamics, estimate_dynamics
+from ddeepc.diagnosis import inputs, plant
+from ddeepc.diagnosis.experiment import Experiment, plan_experiment
+from ddeepc.diagnosis.findings import Finding, Verdict, rounded, verdict_of, worst_first
+from ddeepc.diagnosis.period import propose_period
+from ddeepc.models.dynamics import Dynamics, estimate_dynamics
+from ddeepc.models.held_out import HeldOut, held_out
+from ddeepc.models.responses import main_responses
 from ddeepc.signals.excerpt import excerpt
 from ddeepc.signals.log import Array, Log
-from ddeepc.signals.responses import main_responses
 
 _FEWEST_ROWS = 50
 _SHORTEST_EXPERIMENT = 25

@@ -5,7 +5,7 @@ import shutil
 import textwrap
 from collections.abc import Iterable
 
-from ddeepc.signals.diagnosis import Diagnosis, Finding
+from ddeepc.diagnosis import Diagnosis, Finding
 from ddeepc.signals.log import Log
 
 _LABELS = {"hopeless": "STOP", "doubtful": "WARNING", "note": "note"}

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ddeepc.signals.diagnosis.findings import Finding, rounded
-from ddeepc.signals.diagnosis.prediction import HeldOut
-from ddeepc.signals.dynamics import Dynamics
+from ddeepc.diagnosis.findings import Finding, rounded
+from ddeepc.models.dynamics import Dynamics
+from ddeepc.models.held_out import HeldOut
+from ddeepc.models.responses import main_responses
 from ddeepc.signals.log import Log
-from ddeepc.signals.responses import main_responses
 
 _SETTLINGS = 5  # a log should last this many settling times
 _ROWS_AN_INPUT = 75

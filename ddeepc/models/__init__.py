@@ -1,0 +1,1 @@
+"""Everything that learns how a plant behaves from its logs."""

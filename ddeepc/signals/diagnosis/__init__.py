@@ -1,7 +1,0 @@
-"""Whether a controller can be learned from a log, and what to do if not."""
-
-from ddeepc.signals.diagnosis.findings import Finding, Verdict
-from ddeepc.signals.diagnosis.period import propose_period
-from ddeepc.signals.diagnosis.summary import Diagnosis, diagnose
-
-__all__ = ["Diagnosis", "Finding", "Verdict", "diagnose", "propose_period"]
