@@ -10,6 +10,9 @@ from ddeepc.signals.log import Array, Log
 RANK_TOLERANCE = 1e-12
 # Inputs must stand clear of the rounding in a text file too.
 _EXCITATION_TOLERANCE = 1e-8
+# A controller keeps at most so many columns. From a log that was not made for the purpose they
+# are chosen among more.
+MOST_COLUMNS, _CANDIDATE_COLUMNS = 2000, 10_000
 
 
 def window_starts(log: Log, length: int, most: int | None = None) -> NDArray[np.intp]:
@@ -42,6 +45,13 @@ def hankel(log: Log, t_ini: int, horizon: int, most: int | None = None) -> Array
     u, y = windows(log, t_ini + horizon, most)
     blocks = u[:, :t_ini], y[:, :t_ini], u[:, t_ini:], y[:, t_ini:]
     return np.vstack([block.reshape(len(u), -1).T for block in blocks])
+
+
+def hankel_to_fit(log: Log, hankel_log: Log | None, t_ini: int, horizon: int) -> Array:
+    """Return the Hankel matrices from which `fit` takes a controller's columns."""
+    if hankel_log is None:
+        return hankel(log, t_ini, horizon, _CANDIDATE_COLUMNS)
+    return hankel(hankel_log, t_ini, horizon, MOST_COLUMNS)
 
 
 def excitation_rank(log: Log, order: int) -> int:

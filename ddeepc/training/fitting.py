@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,10 +15,11 @@ from ddeepc.control.spec import METHODS, Cost, Kind, Spec
 from ddeepc.files import StrPath
 from ddeepc.models.dynamics import estimate_dynamics
 from ddeepc.progress import OnProgress
-from ddeepc.signals.hankel import hankel, require_excitation
+from ddeepc.signals.hankel import MOST_COLUMNS, hankel_to_fit, require_excitation
 from ddeepc.signals.log import Array, Log, fingerprint, join
-from ddeepc.signals.scaling import scale_of, scaled
+from ddeepc.signals.scaling import scale_of
 from ddeepc.training import problem as make
+from ddeepc.training.monitor import Monitor
 from ddeepc.training.settings import (
     DeePCSettings,
     ImitationSettings,
@@ -27,6 +28,9 @@ from ddeepc.training.settings import (
     Settings,
     settings_for,
 )
+
+if TYPE_CHECKING:
+    from pytorch_lightning.loggers import Logger
 
 Pair = tuple[Any, Any]
 
@@ -49,10 +53,12 @@ def fit(
     t_ini: int | None = None,
     horizon: int | None = None,
     hankel_log: Log | Sequence[Log] | None = None,
+    hankel: ArrayLike | None = None,
     u_scale: Pair | None = None,
     y_scale: Pair | None = None,
     progress: OnProgress | None = None,
     checkpoint: StrPath | None = None,
+    logger: "Logger | None" = None,
     **settings: Any,
 ) -> Controller:
     """Learn a controller from logs. It steps at the logs' period.
@@ -74,12 +80,16 @@ def fit(
         Rows of past and of plan; by default from the dead time found in the logs.
     hankel_log : Log or list of Log
         A separate experiment for the Hankel matrices; by default they come from `log`.
+    hankel : array, shape ((t_ini + horizon) * (inputs + outputs), columns)
+        The matrices [U_p; Y_p; U_f; Y_f] of that log in the plant's units, if already built.
     u_scale, y_scale : (low, high)
         The values that are scaled to 0 and 1; by default the range of `log`.
     progress : callable
         Called now and then with a tuple (phase, done, total).
     checkpoint : path
         Training saves here as it goes, and resumes from here if data and settings are the same.
+    logger : pytorch_lightning.loggers.Logger
+        Receives the loss curves while a network trains.
     **settings
         The method's own, such as ``calm`` for deep_rollout; see docs/api.md.
 
@@ -116,11 +126,12 @@ def fit(
             require_excitation(everything, min(t_ini, 4))
         else:
             require_excitation(source, t_ini + horizon)
+        if hankel is None:
+            hankel = hankel_to_fit(log, None if hankel_log is None else source, t_ini, horizon)
+        matrix = make.scaled_hankel(hankel, scales, t_ini, horizon)
         if hankel_log is None:
-            count = make.MOST_COLUMNS if kind is Kind.LINEAR else make.NETWORK_COLUMNS
-            matrix = make.choose_columns(scaled(source, *scales), t_ini, horizon, count)
-        else:
-            matrix = hankel(scaled(source, *scales), t_ini, horizon, make.MOST_COLUMNS)
+            count = MOST_COLUMNS if kind is Kind.LINEAR else make.NETWORK_COLUMNS
+            matrix = make.choose_columns(matrix, count)
         origin = {
             "ddeepc": __version__,
             "seed": seed,
@@ -133,16 +144,16 @@ def fit(
         names = log.inputs, log.outputs
         spec = Spec(method, *names, log.period, t_ini, horizon, *scales, seen, limits, cost, matrix)
         spec = replace(spec, origin=origin)
-        resume = None if checkpoint is None else Path(checkpoint)
+        monitor = Monitor(progress, None if checkpoint is None else Path(checkpoint), logger)
         # Imported here: conventional DeePC needs no PyTorch.
         if isinstance(chosen, ImitationSettings):
             from ddeepc.training.imitation import train_imitation
 
-            spec = train_imitation(make.Problem(spec, log, seed), chosen, progress, resume)
+            spec = train_imitation(make.Problem(spec, log, seed), chosen, monitor)
         elif isinstance(chosen, RolloutSettings):
             from ddeepc.training.rollout import train_rollout
 
-            spec = train_rollout(make.Problem(spec, everything, seed), chosen, progress, resume)
+            spec = train_rollout(make.Problem(spec, everything, seed), chosen, monitor)
         return Controller(spec)
 
 

@@ -21,6 +21,7 @@ from ddeepc.control.spec import Layer, Spec
 from ddeepc.errors import DeePCError
 from ddeepc.files import atomic_write
 from ddeepc.progress import OnProgress, Progress
+from ddeepc.training.monitor import Monitor
 
 _SECONDS_BETWEEN_CHECKPOINTS = 3.0
 _CURVE_POINTS = 50
@@ -65,8 +66,11 @@ class Module(pl.LightningModule):
             raise DeePCError("Training diverged. Lower learning_rate, or try another seed.")
         if done in (1, self.epochs) or done % max(1, self.epochs // _CURVE_POINTS) == 0:
             with torch.no_grad():
-                self.curves["validation_loss"].append([done, self.validation_loss()])
-            self.curves["train_loss"].append([done, loss])
+                losses = {"train_loss": loss, "validation_loss": self.validation_loss()}
+            for name, value in losses.items():
+                self.curves[name].append([done, value])
+            if self.logger:
+                self.logger.log_metrics(losses, step=done)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["curves"] = self.curves
@@ -92,20 +96,23 @@ class _Watch(pl.Callback):
             self.progress(Progress("controller", trainer.current_epoch + 1, module.epochs))
 
 
-def train(module: Module, spec: Spec, progress: OnProgress | None, checkpoint: Path | None) -> None:
-    key = _key(spec)
+def train(module: Module, spec: Spec, monitor: Monitor) -> None:
+    """Run all of the module's epochs, from the checkpoint if that was made for this `spec`."""
+    key, (progress, checkpoint, logger) = _key(spec), monitor
     with _quiet():
         trainer = pl.Trainer(
             accelerator="cpu",
             devices=1,
             max_epochs=module.epochs,
-            logger=False,
+            logger=logger or False,
             enable_checkpointing=False,
             enable_progress_bar=False,
             enable_model_summary=False,
             callbacks=[_Watch(progress, checkpoint, key)],
         )
         resume = checkpoint if checkpoint and _holds(checkpoint, key) else None
+        # Lightning steps once for each item of a loader, and a module draws its own batches. So
+        # one empty item makes an epoch. Its own generator leaves PyTorch's global one alone.
         one_step: DataLoader[Any] = DataLoader([0], generator=torch.Generator())  # type: ignore[arg-type]
         try:
             trainer.fit(module, one_step, ckpt_path=resume, weights_only=True)
@@ -124,7 +131,8 @@ def trained(spec: Spec, layers: list[Layer], module: Module) -> Spec:
 def _key(spec: Spec) -> str:
     """Hash everything that training depends on: the origin holds the data's hashes and settings."""
     with np.printoptions(floatmode="unique", threshold=10_000):
-        return hashlib.sha256(repr(replace(spec, hankel=np.zeros(0))).encode()).hexdigest()
+        text = repr(replace(spec, hankel=np.zeros(0)))
+    return hashlib.sha256(text.encode() + spec.hankel.tobytes()).hexdigest()
 
 
 def _holds(checkpoint: Path, key: str) -> bool:

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from itertools import pairwise
-from pathlib import Path
 
 import numpy as np
 import torch
@@ -11,11 +10,11 @@ from torch import Tensor, nn
 from ddeepc.control.features import features_of, make_windows
 from ddeepc.control.spec import METHODS, Layer, Spec
 from ddeepc.models.tensors import one_thread, tensor
-from ddeepc.progress import OnProgress
 from ddeepc.signals.hankel import windows
 from ddeepc.signals.log import Array, Log
 from ddeepc.signals.scaling import scaled
 from ddeepc.training.harness import Module, train, trained
+from ddeepc.training.monitor import Monitor
 from ddeepc.training.networks import from_linear, perceptron, random_layer
 from ddeepc.training.problem import Problem
 from ddeepc.training.rehearsal import Rehearsal
@@ -128,10 +127,9 @@ class DeepDeePC(Module):
 def train_imitation(
     problem: Problem,
     settings: ImitationSettings,
-    progress: OnProgress | None,
-    checkpoint: Path | None,
+    monitor: Monitor,
 ) -> Spec:
     with one_thread():
         module = DeepDeePC(problem, settings)
-        train(module, problem.spec, progress, checkpoint)
+        train(module, problem.spec, monitor)
     return trained(problem.spec, module.layers(), module)

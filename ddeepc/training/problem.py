@@ -9,13 +9,11 @@ import scipy.linalg
 
 from ddeepc.control.spec import Limits, Spec
 from ddeepc.errors import DeePCError
-from ddeepc.signals.hankel import hankel
 from ddeepc.signals.log import Array, Log
 from ddeepc.signals.scaling import Scale, scale_of
 
 # The paper's g has 181 entries. A network's last layer grows with it; a reduced QP does not.
 NETWORK_COLUMNS = 181
-MOST_COLUMNS = 2000
 
 
 @dataclass(frozen=True)
@@ -97,12 +95,31 @@ def whole(name: str, value: Any, least: int, most: int) -> int:
     return int(value)
 
 
-def choose_columns(log: Log, t_ini: int, horizon: int, count: int) -> Array:
+def scaled_hankel(matrix: Any, scales: tuple[Scale, Scale], t_ini: int, horizon: int) -> Array:
+    """Return [U_p; Y_p; U_f; Y_f], given in the plant's units, in scaled ones."""
+    low, span = (
+        np.concatenate(
+            [np.tile(vars(scale)[part], n) for n in (t_ini, horizon) for scale in scales]
+        )
+        for part in ("low", "span")
+    )
+    try:
+        table = np.asarray(matrix, dtype=float)
+    except (TypeError, ValueError):
+        table = np.zeros(0)
+    if table.shape[:-1] != low.shape or not table.size or not np.isfinite(table).all():
+        raise DeePCError(
+            f"hankel must be finite numbers in {len(low)} rows, for t_ini {t_ini} and horizon "
+            f"{horizon}. Build it again from the same log, or leave it out."
+        )
+    return (table - low[:, None]) / span[:, None]
+
+
+def choose_columns(candidates: Array, count: int) -> Array:
     """Return Hankel columns of a log that was not made for the purpose.
 
     Held inputs make most windows alike, so the most independent ones are taken first.
     """
-    candidates = hankel(log, t_ini, horizon, most=10_000)
     rows, available = candidates.shape
     count = max(count, rows * 3 // 2)
     if available <= count:

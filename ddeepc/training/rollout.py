@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import torch
@@ -14,9 +13,9 @@ from ddeepc.errors import DeePCError
 from ddeepc.models import refinement
 from ddeepc.models.dynamics import estimate_dynamics
 from ddeepc.models.tensors import one_thread, tensor
-from ddeepc.progress import OnProgress
 from ddeepc.training.forecast import blind_rows, fit_forecast, optimal_gain
 from ddeepc.training.harness import Module, train, trained
+from ddeepc.training.monitor import Monitor
 from ddeepc.training.networks import random_layer
 from ddeepc.training.problem import Problem
 from ddeepc.training.settings import RolloutSettings
@@ -196,15 +195,14 @@ class DeepRollout(Module):
 def train_rollout(
     problem: Problem,
     settings: RolloutSettings,
-    progress: OnProgress | None,
-    checkpoint: Path | None,
+    monitor: Monitor,
 ) -> Spec:
     spec, log = problem.spec, problem.log
     predictor = refinement.fit_predictor(
         log,
         problem.seed,
         scales=(spec.u_scale, spec.y_scale),
-        progress=progress,
+        progress=monitor.progress,
         batches=min(refinement.BATCHES, 2 * settings.batches),
     )
     dynamics = estimate_dynamics(log)
@@ -213,7 +211,7 @@ def train_rollout(
     with one_thread():
         world = World(spec, log, predictor, uncertainty_of(predictor, log, settings.calm, steps))
         module = DeepRollout(world, steps, problem.seed, settings)
-        train(module, spec, progress, checkpoint)
+        train(module, spec, monitor)
         # The projection is feedback too, so it gets a move weight that proved robust.
         cost = replace(spec.cost, r=max(module.steady_weight, module.stillness))
         limits = replace(spec.limits, blind=blind_rows(module.forecast, spec.p, spec.horizon))

@@ -1,5 +1,8 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
+from pytorch_lightning.loggers import CSVLogger
 
 import ddeepc
 from ddeepc import DeePCError
@@ -7,6 +10,7 @@ from ddeepc.evaluation.closed_loop import Feedback, OpenLoop, run
 from ddeepc.evaluation.metrics import score
 from ddeepc.models.predictor import simulation_errors
 from ddeepc.models.refinement import fit_predictor
+from ddeepc.signals.hankel import hankel_to_fit
 from tests import reactor
 from tests.collection import CASES
 
@@ -112,3 +116,25 @@ def test_the_papers_networks_beat_open_loop_on_the_authors_logs(method, shared_l
         for policy in (Feedback(controller), OpenLoop())
     )
     assert ours["rmse"] < held["rmse"] and ours["input_violations"] == 0
+
+
+def test_a_logger_gets_the_curves_while_training_and_changes_nothing(tmp_path):
+    logger, rows_seen = CSVLogger(tmp_path, flush_logs_every_n_steps=1), []
+    metrics = Path(logger.log_dir, "metrics.csv")
+
+    def count_rows(progress):
+        if progress.phase == "controller":
+            rows_seen.append(len(metrics.read_text().splitlines()) - 1)
+
+    file = fitted("deep_rollout", tmp_path, logger=logger, progress=count_rows)
+    assert rows_seen == [1, 2, 3] and file == fitted("deep_rollout", tmp_path)
+
+
+def test_given_hankel_matrices_are_the_ones_used():
+    options = {"t_ini": 4, "horizon": 3, "hankel_log": LOG}
+    built = hankel_to_fit(LOG, LOG, 4, 3)
+    own = ddeepc.fit(LOG, "deepc", **options).spec.hankel
+    half = ddeepc.fit(LOG, "deepc", hankel=built[:, ::2], **options).spec.hankel
+    np.testing.assert_array_equal(half, own[:, ::2])
+    with pytest.raises(DeePCError, match="35 rows"):
+        ddeepc.fit(LOG, "deepc", hankel=built[1:], **options)
