@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from ddeepc import __version__
+from ddeepc.cli.streams import tolerant_streams
 from ddeepc.errors import DeePCError
 
 COMMANDS = {
@@ -25,7 +26,15 @@ COMMANDS = {
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    words = list(sys.argv[1:] if argv is None else argv)
+    """Run the command that `argv` names, by default the process's own, and return its exit code."""
+    with tolerant_streams() as failures:
+        code = _run(list(sys.argv[1:] if argv is None else argv))
+    for error in failures:
+        print(f"ddeepc: Its output is incomplete: {error.strerror}.", file=sys.stderr)
+    return code or len(failures)
+
+
+def _run(words: list[str]) -> int:
     parser = argparse.ArgumentParser(
         prog="ddeepc", description="Predictive controllers learned from a plant's logs."
     )
@@ -42,6 +51,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         return import_module(f"ddeepc.cli.{args.command}").main(args) or 0
     except DeePCError as error:
         print(f"ddeepc: {error}", file=sys.stderr)
+        return 2
+    except MemoryError:
+        print("ddeepc: Out of memory. Use fewer rows or columns, or free some.", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         print("ddeepc: interrupted", file=sys.stderr)

@@ -13,6 +13,7 @@ from ddeepc.control.status import Status
 from ddeepc.control.storage import write_spec
 from ddeepc.errors import DeePCError
 from ddeepc.files import StrPath
+from ddeepc.signals.columns import as_numbers
 from ddeepc.signals.log import Array
 
 __all__ = ["Controller", "Plan", "Status"]
@@ -33,7 +34,7 @@ class Controller(Kernel):
     Attributes
     ----------
     method, inputs, outputs, period, t_ini, horizon, needs_u_ref, constrained, solver
-    u_limits, y_limits : (low, high) arrays, infinite where there is no limit
+    u_limits, y_limits : (low, high) read-only arrays, infinite where there is no limit
     rate_limits : array, the largest change of each input in one step
     origin : dict, how it was made: version, seed, settings, data hashes, training curves
     """
@@ -68,13 +69,9 @@ class Controller(Kernel):
     needs_u_ref = property(lambda self: METHODS[self.spec.method].needs_u_ref)
     constrained = property(lambda self: self._constrained)
     solver = property(lambda self: self._solver)
-    u_limits = property(
-        lambda self: (self.spec.limits.u_low.copy(), self.spec.limits.u_high.copy())
-    )
-    y_limits = property(
-        lambda self: (self.spec.limits.y_low.copy(), self.spec.limits.y_high.copy())
-    )
-    rate_limits = property(lambda self: self.spec.limits.rate.copy())
+    u_limits = property(lambda self: _frozen(self.spec.limits.u_low, self.spec.limits.u_high))
+    y_limits = property(lambda self: _frozen(self.spec.limits.y_low, self.spec.limits.y_high))
+    rate_limits = property(lambda self: _frozen(self.spec.limits.rate)[0])
 
     def __repr__(self) -> str:
         return (
@@ -180,16 +177,18 @@ class Controller(Kernel):
         return status.value
 
 
+def _frozen(*arrays: Array) -> tuple[Array, ...]:
+    """Return read-only copies, so that a write that could have no effect is an error."""
+    return tuple(np.frombuffer(array.tobytes()) for array in arrays)
+
+
 def _rows(name: str, values: Any, columns: tuple[str, ...]) -> Array:
-    try:
-        table = np.array(values, dtype=np.float64, order="C", ndmin=1)
-    except (TypeError, ValueError, OverflowError) as error:
-        raise DeePCError(f"{name} must be numbers, for {', '.join(columns)} ({error}).") from None
+    table = as_numbers(name, values, columns)
     if table.ndim == 1 and len(columns) == 1:
         table = table[:, None]
     if table.ndim > 2 or table.shape[-1] != len(columns) or table.size == 0:
         raise DeePCError(
-            f"{name} has shape {np.shape(values)}. Give {len(columns)} value(s) a row, "
+            f"{name} has shape {table.shape}. Give {len(columns)} value(s) a row, "
             f"for {', '.join(columns)}."
         )
     return table.reshape(-1, len(columns))
@@ -198,8 +197,6 @@ def _rows(name: str, values: Any, columns: tuple[str, ...]) -> Array:
 def _row(name: str, values: Any, columns: tuple[str, ...]) -> Array | None:
     if values is None:
         return None
-    if isinstance(values, np.ma.MaskedArray):
-        values = np.ma.filled(values.astype(float), np.nan)
     table = _rows(name, values, columns)
     if len(table) != 1:
         raise DeePCError(

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from ddeepc.control.features import features_of, window_size
 from ddeepc.control.reduction import Reduction, reduce
 from ddeepc.control.spec import METHODS, Kind, Layer, Spec
+from ddeepc.errors import DeePCError
 
 LANES = 16
 # An output this share of the logged range beyond it is far outside the data.
@@ -29,6 +30,27 @@ class Program:
 
 
 def compile_program(spec: Spec) -> Program:
+    """Return the tables from which the kernel runs `spec`."""
+    rows = spec.horizon * (spec.m * (1 + np.isfinite(spec.limits.rate).any()) + spec.p)
+    # The peak, generously. Asking for it first fails at once, and not deep inside LAPACK.
+    needed = 8 * (5 * rows**2 + 6 * spec.hankel.size)
+    try:
+        np.empty(needed, np.uint8)
+        with np.errstate(over="ignore", invalid="raise"):
+            return _compile(spec)
+    except MemoryError:
+        raise DeePCError(
+            f"Setting up this controller takes about {needed / 2**20:.0f} MB of memory, which is "
+            "not free. Free some, or fit it with a shorter horizon."
+        ) from None
+    except (np.linalg.LinAlgError, FloatingPointError) as error:
+        raise DeePCError(
+            f"This controller's numbers are too extreme to compute with ({error}). "
+            "Fit it anew, with less extreme weights and limits."
+        ) from None
+
+
+def _compile(spec: Spec) -> Program:
     m, p, horizon, limits = spec.m, spec.p, spec.horizon, spec.limits
     features, reduction = features_of(spec), reduce(spec)
     moves = reduction.moves
@@ -41,8 +63,8 @@ def compile_program(spec: Spec) -> Program:
         lower, upper = np.append(lower, -rate), np.append(upper, rate)
         price = np.append(price, np.full(horizon * m, np.inf))
     rows = len(moves)
-    give = np.where(np.isfinite(price), spec.cost.give, 0.0)
-    max_active = min(rows, moves.shape[1] + int(np.count_nonzero(give)) + 2)
+    compliance = np.where(np.isfinite(price), spec.cost.compliance, 0.0)
+    max_active = min(rows, moves.shape[1] + int(np.count_nonzero(compliance)) + 2)
     layers = [_padded(layer) for layer in folded_layers(spec)]
     sizes = {
         "kind": int(spec.kind),
@@ -65,8 +87,8 @@ def compile_program(spec: Spec) -> Program:
         "feature_low": features.low,
         "feature_high": features.high,
         "linear": np.zeros(1) if reduction.gain is None else (spec.future @ reduction.gain).T,
-        "gram": moves @ moves.T + np.diag(give),
-        "give": give,
+        "gram": moves @ moves.T + np.diag(compliance),
+        "compliance": compliance,
         "lower": lower,
         "upper": upper,
         "price": price,

@@ -68,7 +68,7 @@ class Reference:
         spec, plan = self._spec, self._plan
         moves = spec.horizon * spec.m
         lower, upper = spec.plan_limits()
-        yielded = np.sqrt(spec.cost.give) * self._spring
+        yielded = np.sqrt(spec.cost.compliance) * self._spring
         allowed = cp.hstack([np.zeros(moves), self._excess + yielded])
         changes = plan[:moves] - cp.hstack([self._latest, plan[: moves - spec.m]])
         rate = np.tile(spec.limits.rate / spec.u_scale.span, spec.horizon)

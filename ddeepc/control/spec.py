@@ -10,6 +10,10 @@ from numpy.typing import NDArray
 from ddeepc.signals.log import Array
 from ddeepc.signals.scaling import Scale
 
+# The sizes that `fit` accepts and a file may have. The QP's table grows as the plan's square.
+MOST_ROWS = 200
+MOST_PLAN_VALUES = 8000
+
 Layer = tuple[NDArray[np.float32], NDArray[np.float32]]
 """A weight of shape (inputs, outputs), and a bias."""
 
@@ -45,8 +49,8 @@ class Limits:
     y_low: Array
     y_high: Array
     rate: Array
-    blind: Array
-    """For each output, how many of a plan's first rows its limits leave alone."""
+    skipped_rows: Array
+    """For each output, how many of a plan's first rows its limits leave alone (dead_time.py)."""
 
 
 @dataclass(frozen=True)
@@ -62,8 +66,8 @@ class Cost:
     g_weight: float = 0.0
     slack_weight: float = 0.0
     """Zero makes the past outputs an equality."""
-    give: float = 0.0
-    """Lets an output limit yield like a spring: an excess e costs e^2 / (2 give), up to `price`."""
+    compliance: float = 0.0
+    """Softens an output limit: an excess e costs e^2 / (2 compliance), at most `price` a unit."""
 
 
 @dataclass(frozen=True)
@@ -112,6 +116,6 @@ class Spec:
         limits, u, y = self.limits, self.u_scale.apply, self.y_scale.apply
         lower = self.along_plan(u(limits.u_low), y(limits.y_low))
         upper = self.along_plan(u(limits.u_high), y(limits.y_high))
-        blind = (np.arange(self.horizon)[:, None] < limits.blind).ravel()
-        lower[-len(blind) :][blind], upper[-len(blind) :][blind] = -np.inf, np.inf
+        skipped = (np.arange(self.horizon)[:, None] < limits.skipped_rows).ravel()
+        lower[-len(skipped) :][skipped], upper[-len(skipped) :][skipped] = -np.inf, np.inf
         return lower, upper

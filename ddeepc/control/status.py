@@ -19,6 +19,8 @@ class Status(Flag):
     """The QP stopped early. The command is still within the input limits."""
     SATURATED = 32
     """The command rests on an input or rate limit."""
+    APPLIED_MISSING = 64
+    """A value of `applied` was not finite, so that input is taken to have followed its command."""
 
     def __str__(self) -> str:
         return ", ".join(_WORDS[flag] for flag in self) or "ok"
@@ -31,4 +33,5 @@ _WORDS = {
     Status.OUTSIDE_DATA: "outside the data",
     Status.UNFINISHED: "QP unfinished",
     Status.SATURATED: "input saturated",
+    Status.APPLIED_MISSING: "an applied input is missing",
 }

@@ -3,17 +3,17 @@
 import io
 import json
 import zipfile
-import zlib
 from dataclasses import asdict
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ddeepc.control.dead_time import with_dead_time
 from ddeepc.control.features import features_of
-from ddeepc.control.spec import METHODS, Cost, Kind, Limits, Spec
+from ddeepc.control.spec import METHODS, MOST_PLAN_VALUES, MOST_ROWS, Cost, Kind, Limits, Spec
 from ddeepc.errors import DeePCError
 from ddeepc.files import StrPath, atomic_write
 from ddeepc.signals.scaling import Scale
@@ -23,10 +23,13 @@ VERSION = 1
 _HEADER = "controller.json"
 _PLAIN = ("method", "inputs", "outputs", "period", "t_ini", "horizon", "origin")
 _GROUPS = {"u_scale": Scale, "y_scale": Scale, "seen": Scale, "limits": Limits, "cost": Cost}
-_LARGEST = 2**30  # bytes, unpacked
+# Members whose name in the file is not that of their field.
+_STORED_AS = {"limits.skipped_rows": "limits.blind", "cost.compliance": "cost.give"}
+_LARGEST, _LARGEST_HEADER = 2**30, 2**24  # bytes, unpacked
 
 
 def write_spec(spec: Spec, path: StrPath) -> None:
+    """Write `spec` to `path`, whole or not at all."""
     header = {"format": FORMAT, "version": VERSION, "layers": len(spec.layers)}
     header |= {name: getattr(spec, name) for name in _PLAIN}
     arrays: dict[str, Any] = {"hankel": spec.hankel}
@@ -38,7 +41,7 @@ def write_spec(spec: Spec, path: StrPath) -> None:
     for name, array in arrays.items():
         buffer = io.BytesIO()
         np.save(buffer, np.asarray(array, order="C"), allow_pickle=False)
-        members[f"{name}.npy"] = buffer.getvalue()
+        members[_member(name)] = buffer.getvalue()
     with atomic_write(path) as scratch, zipfile.ZipFile(scratch, "w") as archive:
         for name, content in members.items():
             # ZipInfo's date is fixed, so that the same controller gives the same bytes.
@@ -46,51 +49,73 @@ def write_spec(spec: Spec, path: StrPath) -> None:
 
 
 def read_spec(path: StrPath) -> Spec:
+    """Return the controller that a file holds, or say what is wrong with the file."""
     try:
-        content = Path(path).read_bytes() if Path(path).stat().st_size < _LARGEST else b""
+        file = Path(path).open("rb")  # noqa: SIM115
     except (OSError, TypeError, ValueError) as error:
         reason = getattr(error, "strerror", None) or error
         raise DeePCError(f"Cannot read {path}: {reason}. Give a .ddeepc file's path.") from None
-    foreign = DeePCError(
-        f"{path} is not a ddeepc controller file. `ddeepc fit` and Controller.save write them."
-    )
-    # The header is the first member, so its name is there even in a cut-off file.
-    if content and not (content.startswith(b"PK") and _HEADER.encode() in content):
-        raise foreign
     try:
-        with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            if sum(member.file_size for member in archive.infolist()) > _LARGEST:
-                raise foreign
-            header = json.loads(archive.read(_HEADER))
-            if not isinstance(header, dict) or header.get("format") != FORMAT:
-                raise foreign
-            if header["version"] > VERSION:
-                raise DeePCError(
-                    f"{path} has format version {header['version']}, newer than the {VERSION} "
-                    "that this ddeepc reads. Upgrade ddeepc."
-                )
-            spec = _assemble(header, archive)
+        with file:
+            spec = _read(file, path)
         _verify(spec)
-    except (
-        zipfile.BadZipFile,
-        zlib.error,
-        EOFError,
-        LookupError,
-        MemoryError,
-        RuntimeError,
-        TypeError,
-        ValueError,
-    ) as error:
+        # The first release did not store which rows DeePC's output limits must skip.
+        if spec.kind is Kind.LINEAR and not spec.limits.skipped_rows.all():
+            return with_dead_time(spec)
+    except DeePCError:
+        raise
+    except MemoryError:
+        raise DeePCError(
+            f"{path} needs more memory than is free, or is damaged. Free some, or copy it again."
+        ) from None
+    except Exception as error:  # one flipped bit can reach any decompressor, and any of its errors
         raise DeePCError(
             f"{path} is cut off or damaged ({error}). Copy it again, or fit the controller anew."
         ) from None
     return spec
 
 
+def _read(file: BinaryIO, path: StrPath) -> Spec:
+    foreign = DeePCError(
+        f"{path} is not a ddeepc controller file. `ddeepc fit` and Controller.save write them."
+    )
+    start = file.read(100)
+    # The header is the first member, so its name is there even in a cut-off file.
+    ours = _HEADER.encode() in start
+    if start and not (start.startswith(b"PK") and (ours or zipfile.is_zipfile(file))):
+        raise foreign
+    with zipfile.ZipFile(file) as archive:
+        if not ours and _HEADER not in archive.namelist():
+            raise foreign
+        size = sum(member.file_size for member in archive.infolist())
+        if size > _LARGEST or archive.getinfo(_HEADER).file_size > _LARGEST_HEADER:
+            raise ValueError(f"it unpacks to {size} bytes, more than any controller")
+        header = json.loads(archive.read(_HEADER))
+        if not isinstance(header, dict) or header.get("format") != FORMAT:
+            raise foreign
+        if header["version"] > VERSION:
+            raise DeePCError(
+                f"{path} has format version {header['version']}, newer than the {VERSION} "
+                "that this ddeepc reads. Upgrade ddeepc."
+            )
+        t_ini, horizon = header["t_ini"], header["horizon"]
+        values = horizon * (len(header["inputs"]) + len(header["outputs"]))
+        if max(t_ini, horizon) > MOST_ROWS or values > MOST_PLAN_VALUES:
+            raise ValueError(
+                f"it has t_ini {t_ini}, horizon {horizon} and {values} planned values; "
+                f"the limits are {MOST_ROWS}, {MOST_ROWS} and {MOST_PLAN_VALUES}"
+            )
+        return _assemble(header, archive)
+
+
+def _member(name: str) -> str:
+    return f"{_STORED_AS.get(name, name)}.npy"
+
+
 def _assemble(header: dict[str, Any], archive: zipfile.ZipFile) -> Spec:
     def array(name: str, kind: type = np.float64) -> NDArray[Any]:
-        stored = np.load(io.BytesIO(archive.read(f"{name}.npy")), allow_pickle=False)
-        return stored.astype(kind)[()]
+        stored = np.load(io.BytesIO(archive.read(_member(name))), allow_pickle=False)
+        return stored.astype(kind, copy=False)[()]
 
     parts = {name: header[name] for name in _PLAIN}
     parts |= {side: tuple(map(str, header[side])) for side in ("inputs", "outputs")}
@@ -112,8 +137,8 @@ def _verify(spec: Spec) -> None:
     lows = spec.u_scale.low, spec.y_scale.low, spec.seen.low
     positive = spec.u_scale.span, spec.y_scale.span, spec.seen.span, cost.q
     per_input = lows[0], positive[0], limits.u_low, limits.u_high, limits.rate
-    per_output = *lows[1:], *positive[1:], limits.y_low, limits.y_high, limits.blind
-    scalars = spec.period, cost.r, cost.price, cost.g_weight, cost.slack_weight, cost.give
+    per_output = *lows[1:], *positive[1:], limits.y_low, limits.y_high, limits.skipped_rows
+    scalars = spec.period, cost.r, cost.price, cost.g_weight, cost.slack_weight, cost.compliance
     if (
         {np.shape(values) for values in per_input} != {(m,)}
         or {np.shape(values) for values in per_output} != {(p,)}
@@ -129,7 +154,7 @@ def _verify(spec: Spec) -> None:
         and all(np.all(values > 0) for values in (*positive, *scalars[:3], limits.rate))
         and min(scalars) >= 0
         and spec.hankel.any()
-        and (limits.blind < spec.horizon).all()
+        and (limits.skipped_rows < spec.horizon).all()
         and (limits.u_low < limits.u_high).all()
         and (limits.y_low < limits.y_high).all()
     ):

@@ -4,11 +4,13 @@ import hashlib
 import math
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ddeepc.errors import DeePCError
+from ddeepc.signals.columns import are_default, as_numbers, default_names, labels_of
 
 Array = NDArray[np.float64]
 
@@ -24,7 +26,8 @@ class Log:
     period : float
         Time between rows, in seconds for a live loop.
     inputs, outputs : sequence of str, optional
-        Column names; ``u1, u2, ...`` and ``y1, y2, ...`` by default.
+        Column names, which select from a DataFrame or a dict. By default they are its labels,
+        or else ``u1, u2, ...`` and ``y1, y2, ...``.
     starts : sequence of int
         The row at which each separate experiment begins. No window spans two.
     notes : sequence of str
@@ -47,7 +50,8 @@ class Log:
         starts: Sequence[int] = (0,),
         notes: Sequence[str] = (),
     ) -> None:
-        self.u, self.y = _table(u, "u"), _table(y, "y")
+        self.u, self.inputs = _table(u, "u", inputs)
+        self.y, self.outputs = _table(y, "y", outputs)
         if len(self.u) != len(self.y):
             raise DeePCError(
                 f"u has {len(self.u)} rows but y has {len(self.y)}. Give both one row an instant."
@@ -58,8 +62,6 @@ class Log:
             self.period = math.nan
         if not 0 < self.period < math.inf:
             raise DeePCError(f"period is {period!r}. Give the positive time between two rows.")
-        self.inputs = _names(inputs, "u", self.u.shape[1])
-        self.outputs = _names(outputs, "y", self.y.shape[1])
         self.starts = tuple(int(start) for start in starts)
         if self.starts[:1] != (0,) or any(a >= b for a, b in self._bounds()):
             raise DeePCError(f"starts must begin with 0, rise, and stay below {len(self)}.")
@@ -89,18 +91,40 @@ def rows(log: Log, first: int, end: int) -> Log:
     return Log(u, y, log.period, inputs=log.inputs, outputs=log.outputs, starts=starts)
 
 
+def like(log: Log, other: Log) -> Log:
+    """Return `log` with the columns of `other`: by name, or by position where either has none."""
+    if (log.inputs, log.outputs) == (other.inputs, other.outputs):
+        return log
+
+    def ordered(table: Array, names: tuple[str, ...], wanted: tuple[str, ...]) -> Array:
+        if set(names) == set(wanted):
+            return table[:, [names.index(name) for name in wanted]]
+        if len(names) == len(wanted) and (are_default(names) or are_default(wanted)):
+            return table
+        raise DeePCError(f"{log} and {other} differ in their columns. Give logs of one plant.")
+
+    return Log(
+        ordered(log.u, log.inputs, other.inputs),
+        ordered(log.y, log.outputs, other.outputs),
+        log.period,
+        inputs=other.inputs,
+        outputs=other.outputs,
+        starts=log.starts,
+        notes=log.notes,
+    )
+
+
 def join(logs: Log | Sequence[Log]) -> Log:
     """Return one log in which each of `logs` is one or more separate experiments."""
     if isinstance(logs, Log):
         return logs
     if not isinstance(logs, Sequence) or not logs or not all(isinstance(x, Log) for x in logs):
         raise DeePCError("Give a ddeepc.Log or a list of them; ddeepc.read_log reads files.")
-    first = logs[0]
+    first = next((log for log in logs if not are_default(log.inputs)), logs[0])
+    logs = [like(log, first) for log in logs]
     starts: list[int] = []
     offset = 0
     for log in logs:
-        if (log.inputs, log.outputs) != (first.inputs, first.outputs):
-            raise DeePCError(f"{log} and {first} differ in their columns. Give logs of one plant.")
         if not math.isclose(log.period, first.period, rel_tol=1e-3):
             raise DeePCError(
                 f"The logs have periods {first.period:g} and {log.period:g}. "
@@ -127,11 +151,16 @@ def fingerprint(log: Log) -> str:
     return digest.hexdigest()
 
 
-def _table(values: ArrayLike, name: str) -> Array:
-    try:
-        table = np.array(values, dtype=np.float64, order="C")
-    except (TypeError, ValueError) as error:
-        raise DeePCError(f"{name} is not a table of numbers ({error}).") from error
+def _table(values: Any, name: str, names: Sequence[str] | None) -> tuple[Array, tuple[str, ...]]:
+    """Return the values as a table of finite numbers, and its columns' names."""
+    if getattr(values, "ndim", 2) == 1 and hasattr(values, "to_frame"):  # a Series is one column
+        values = values.to_frame()
+    labels = labels_of(values) or []
+    given = (names,) if isinstance(names, str) else names if names is None else (*map(str, names),)
+    if given is None and labels and len(set(map(str, labels))) == len(labels):
+        given = tuple(map(str, labels))
+    # Names that a table does not have rename its columns.
+    table = as_numbers(name, values, given if given and set(given) & set(labels) else None)
     if table.ndim == 1:
         table = table[:, None]
     if table.ndim != 2 or table.size == 0:
@@ -142,13 +171,8 @@ def _table(values: ArrayLike, name: str) -> Array:
             f"{name}[{row}, {column}] is {table[row, column]}. Remove such values, "
             "or read the data with ddeepc.read_log, which mends short gaps."
         )
-    return table
-
-
-def _names(names: Sequence[str] | None, letter: str, count: int) -> tuple[str, ...]:
-    if names is None:
-        return tuple(f"{letter}{i + 1}" for i in range(count))
-    given = (names,) if isinstance(names, str) else tuple(str(name) for name in names)
+    count = table.shape[1]
+    given = default_names(name, count) if given is None else given
     if len(given) != count or len(set(given)) != count:
-        raise DeePCError(f"{letter} has {count} column(s), named {given}. Name each one once.")
-    return given
+        raise DeePCError(f"{name} has {count} column(s), named {given}. Name each one once.")
+    return table, given

@@ -11,12 +11,13 @@ from threadpoolctl import threadpool_limits
 
 from ddeepc import __version__
 from ddeepc.control.controller import Controller
+from ddeepc.control.dead_time import with_dead_time
 from ddeepc.control.spec import METHODS, Cost, Kind, Spec
 from ddeepc.files import StrPath
 from ddeepc.models.dynamics import estimate_dynamics
 from ddeepc.progress import OnProgress
 from ddeepc.signals.hankel import MOST_COLUMNS, hankel_to_fit, require_excitation
-from ddeepc.signals.log import Array, Log, fingerprint, join
+from ddeepc.signals.log import Array, Log, fingerprint, join, like
 from ddeepc.signals.scaling import scale_of
 from ddeepc.training import problem as make
 from ddeepc.training.monitor import Monitor
@@ -38,7 +39,7 @@ Pair = tuple[Any, Any]
 # what meeting a limit usually costs, yet low enough for the exported float32 solver.
 _DEEPC_PRICE, _PROJECTION_PRICE, _ROLLOUT_PRICE = 200.0, 20.0, 20.0
 # A rigid output limit would answer sensor noise with the largest moves that the inputs allow.
-_GIVE = 0.1
+_COMPLIANCE = 0.1
 
 
 def fit(
@@ -106,7 +107,8 @@ def fit(
     chosen = settings_for(method, settings)
     kind = METHODS[method].kind
     log = join(log)
-    everything = log if hankel_log is None else join([log, join(hankel_log)])
+    source = log if hankel_log is None else like(join(hankel_log), log)
+    everything = log if hankel_log is None else join([log, source])
     seed = make.whole("seed", seed, 0, 2**32 - 1)
     limits = make.make_limits(log, u_limits, y_limits, rate_limits)
     scales = (
@@ -120,8 +122,7 @@ def fit(
             dynamics = estimate_dynamics(log)
             t_ini = dynamics.t_ini if t_ini is None else t_ini
             horizon = dynamics.horizon if horizon is None else horizon
-        t_ini, horizon = make.whole("t_ini", t_ini, 1, 200), make.whole("horizon", horizon, 2, 200)
-        source = log if hankel_log is None else join(hankel_log)
+        t_ini, horizon = make.horizons(log, t_ini, horizon)
         if kind is Kind.GATED:  # it rests on its predictor, which needs a lower order
             require_excitation(everything, min(t_ini, 4))
         else:
@@ -154,12 +155,16 @@ def fit(
             from ddeepc.training.rollout import train_rollout
 
             spec = train_rollout(make.Problem(spec, everything, seed), chosen, monitor)
+        else:
+            spec = with_dead_time(spec)
         return Controller(spec)
 
 
 def _cost(settings: Settings, weights: Array) -> Cost:
     if isinstance(settings, RolloutSettings):
-        return Cost(weights / weights.mean(), settings.move_weight, _ROLLOUT_PRICE, give=_GIVE)
+        return Cost(
+            weights / weights.mean(), settings.move_weight, _ROLLOUT_PRICE, compliance=_COMPLIANCE
+        )
     assert isinstance(settings, DeePCSettings)
     q = settings.q * weights
     if isinstance(settings, ImitationSettings):

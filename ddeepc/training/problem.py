@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from ddeepc.control.spec import Limits, Spec
+from ddeepc.control.spec import MOST_PLAN_VALUES, MOST_ROWS, Limits, Spec
 from ddeepc.errors import DeePCError
+from ddeepc.signals.columns import per_column
+from ddeepc.signals.intervals import interval
 from ddeepc.signals.log import Array, Log
 from ddeepc.signals.scaling import Scale, scale_of
 
@@ -25,43 +27,14 @@ class Problem:
     seed: int
 
 
-def per_column(name: str, values: Any, columns: tuple[str, ...], absent: float) -> Array:
-    """Return one number a column, from one for all or one each; None stands for `absent`."""
-    try:
-        given = np.array(values, dtype=object)
-        numbers = np.where(np.equal(given, np.array(None)), absent, given).astype(float)
-        numbers = np.broadcast_to(numbers, len(columns)).copy()
-    except (TypeError, ValueError):
-        numbers = np.array([np.nan])
-    if np.isnan(numbers).any():
-        raise DeePCError(
-            f"{name} holds {values!r}. Give one number, or one for each of {', '.join(columns)}."
-        )
-    return numbers
-
-
-def interval(name: str, pair: Any, columns: tuple[str, ...]) -> tuple[Array, Array]:
-    try:
-        given_low, given_high = (None, None) if pair is None else pair
-    except (TypeError, ValueError):
-        raise DeePCError(f"{name} is {pair!r}. Give a pair (low, high).") from None
-    low = per_column(name, given_low, columns, -np.inf)
-    high = per_column(name, given_high, columns, np.inf)
-    for column, a, b in zip(columns, low, high, strict=True):
-        if a >= b:
-            raise DeePCError(
-                f"{name} for {column} runs from {a:g} to {b:g}. Give (low, high) with low < high."
-            )
-    return low, high
-
-
 def make_limits(log: Log, u_limits: Any, y_limits: Any, rate_limits: Any) -> Limits:
     rate = per_column("rate_limits", rate_limits, log.inputs, np.inf)
     if (rate <= 0).any():
         raise DeePCError(
             f"rate_limits is {rate_limits!r}. Give each input's largest change a step, above zero."
         )
-    u, y = interval("u_limits", u_limits, log.inputs), interval("y_limits", y_limits, log.outputs)
+    u = interval("u_limits", u_limits, log.inputs, log.u)
+    y = interval("y_limits", y_limits, log.outputs, log.y)
     return Limits(*u, *y, rate, np.zeros(len(log.outputs)))
 
 
@@ -69,7 +42,7 @@ def make_scale(name: str, pair: Any, values: Array, columns: tuple[str, ...]) ->
     own = scale_of(values, columns)
     if pair is None:
         return own
-    low, high = interval(name, pair, columns)
+    low, high = interval(name, pair, columns, values)
     if not np.isfinite(high - low).all():
         raise DeePCError(f"{name} is {pair!r}. Give finite (low, high), or None to use the data's.")
     return Scale(low, high - low)
@@ -95,14 +68,21 @@ def whole(name: str, value: Any, least: int, most: int) -> int:
     return int(value)
 
 
+def horizons(log: Log, t_ini: Any, horizon: Any) -> tuple[int, int]:
+    t_ini, horizon = whole("t_ini", t_ini, 1, MOST_ROWS), whole("horizon", horizon, 2, MOST_ROWS)
+    columns = len(log.inputs) + len(log.outputs)
+    if horizon * columns > MOST_PLAN_VALUES:
+        raise DeePCError(
+            f"A plan holds at most {MOST_PLAN_VALUES} values. With {columns} columns, give a "
+            f"horizon of at most {MOST_PLAN_VALUES // columns}."
+        )
+    return t_ini, horizon
+
+
 def scaled_hankel(matrix: Any, scales: tuple[Scale, Scale], t_ini: int, horizon: int) -> Array:
     """Return [U_p; Y_p; U_f; Y_f], given in the plant's units, in scaled ones."""
-    low, span = (
-        np.concatenate(
-            [np.tile(vars(scale)[part], n) for n in (t_ini, horizon) for scale in scales]
-        )
-        for part in ("low", "span")
-    )
+    blocks = [np.tile([scale.low, scale.span], n) for n in (t_ini, horizon) for scale in scales]
+    low, span = np.hstack(blocks)
     try:
         table = np.asarray(matrix, dtype=float)
     except (TypeError, ValueError):

@@ -214,5 +214,7 @@ def train_rollout(
         train(module, spec, monitor)
         # The projection is feedback too, so it gets a move weight that proved robust.
         cost = replace(spec.cost, r=max(module.steady_weight, module.stillness))
-        limits = replace(spec.limits, blind=blind_rows(module.forecast, spec.p, spec.horizon))
+        limits = replace(
+            spec.limits, skipped_rows=blind_rows(module.forecast, spec.p, spec.horizon)
+        )
         return trained(replace(spec, cost=cost, limits=limits), module.layers(), module)

@@ -6,6 +6,9 @@ from pydantic import BaseModel, ConfigDict, Field, PositiveFloat, PositiveInt, V
 
 from ddeepc.errors import DeePCError
 
+# A layer's weights grow as its square, and Adam keeps them four times.
+Width = Annotated[int, Field(gt=0, le=4096)]
+
 
 class Settings(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
@@ -29,7 +32,7 @@ class ImitationSettings(DeePCSettings):
 
     penalty: Annotated[float, Field(ge=0)] = 10.0
     """Weight of a planned value's distance beyond its limit."""
-    hidden: Annotated[tuple[PositiveInt, ...], Field(min_length=1, max_length=7)] = (150, 150)
+    hidden: Annotated[tuple[Width, ...], Field(min_length=1, max_length=7)] = (150, 150)
     epochs: PositiveInt = 1000
     batch_size: PositiveInt = 200
     learning_rate: PositiveFloat = 1e-4
@@ -40,7 +43,7 @@ class ImitationSettings(DeePCSettings):
 class RolloutSettings(Settings):
     calm: Annotated[float, Field(ge=0.1, le=100)] = 1.0
     """Higher gives calmer inputs and more robustness, lower a faster response."""
-    width: PositiveInt = 64
+    width: Width = 64
     batches: PositiveInt = 400
     batch_size: PositiveInt = 96
     learning_rate: PositiveFloat = 5e-3

@@ -1,6 +1,10 @@
 import io
 import json
+import subprocess
+import sys
 import zipfile
+from dataclasses import replace
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +14,8 @@ from hypothesis import strategies as st
 
 import ddeepc
 from ddeepc import DeePCError
+from ddeepc.control.storage import read_spec, write_spec
+from ddeepc.signals.scaling import Scale
 from tests import reactor
 
 FIXTURES = Path(__file__).parents[1] / "formats"
@@ -65,12 +71,58 @@ def test_a_cut_off_file_is_refused(saved, share):
         ddeepc.load(path)
 
 
-def test_a_flipped_bit_is_noticed(saved, tmp_path):
-    content = bytearray(saved.read_bytes())
-    content[len(content) // 2] ^= 4
-    (tmp_path / "c").write_bytes(content)
-    with pytest.raises(DeePCError, match="damaged"):
-        ddeepc.load(tmp_path / "c")
+def test_a_flipped_bit_is_noticed_or_changes_nothing(tmp_path):
+    original, path = FIXTURES / "1" / "deepc.ddeepc", tmp_path / "c"
+    whole, refused = original.read_bytes(), 0
+    hankel = read_spec(original).hankel
+    # Every bit of the first member's two records and of the archive's end, and some of the data.
+    directory = whole.index(b"PK\1\2")
+    places = [*range(50), *range(directory, directory + 50), *range(-22, 0), len(whole) // 2]
+    for place, bit in product(places, range(8)):
+        content = bytearray(whole)
+        content[place] ^= 1 << bit
+        path.write_bytes(content)
+        try:
+            np.testing.assert_array_equal(read_spec(path).hankel, hankel)
+        except DeePCError:
+            refused += 1
+    assert refused > 300
+
+
+LOAD_UNDER_A_CAP = """
+import resource, sys
+resource.setrlimit(resource.RLIMIT_AS, (2**30, 2**30))
+import ddeepc
+for path in sys.argv[1:]:
+    try:
+        print(ddeepc.load(path))
+    except ddeepc.DeePCError as error:
+        print(error)
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the cap needs Linux")
+def test_files_that_ask_for_too_much_are_refused_within_a_gigabyte(tmp_path):
+    good = FIXTURES / "1" / "deepc.ddeepc"
+    spec = read_spec(good)
+
+    def stretched(name, horizon, m=spec.m):
+        limits = replace(spec.limits, u_low=np.zeros(m), u_high=np.ones(m), rate=np.ones(m))
+        inputs = {"inputs": tuple(map(str, range(m))), "u_scale": Scale(np.zeros(m), np.ones(m))}
+        hankel = np.ones(((spec.t_ini + horizon) * (m + spec.p), 1))
+        changes = {"horizon": horizon, "hankel": hankel, "limits": limits, **inputs}
+        write_spec(replace(spec, **changes), tmp_path / name)
+
+    stretched("long", 10_000)
+    stretched("wide", 200, m=30)
+    for name, start in ("zeros", b""), ("padded", good.read_bytes()):
+        with (tmp_path / name).open("wb") as file:
+            file.write(start)
+            file.truncate(10**9)
+    files = [good, *(tmp_path / name for name in ("long", "wide", "zeros", "padded"))]
+    said = subprocess.check_output([sys.executable, "-c", LOAD_UNDER_A_CAP, *files], text=True)
+    causes = "<Controller", "horizon 10000", "MB of memory", "not a ddeepc", "damaged"
+    assert all(cause in line for cause, line in zip(causes, said.splitlines(), strict=True)), said
 
 
 def test_foreign_and_missing_files_are_named(tmp_path):

@@ -23,7 +23,8 @@ enum {
     DD_HELD = 4,
     DD_OUTSIDE_DATA = 8,
     DD_UNFINISHED = 16,
-    DD_SATURATED = 32
+    DD_SATURATED = 32,
+    DD_APPLIED_MISSING = 64
 };
 
 typedef struct {
@@ -44,7 +45,7 @@ typedef struct {
     const int *plus, *minus; /* feature i is window[plus[i]] - window[minus[i]] */
     const real *feature_low, *feature_high;
     const real *linear;                              /* DD_LINEAR: [features][plan] */
-    const real *gram, *lower, *upper, *price, *give; /* the projection, in scaled units */
+    const real *gram, *lower, *upper, *price, *compliance; /* the projection, in scaled units */
     const real *low, *span;                          /* scaling of u, then of y */
     const real *u_low, *u_high, *rate;               /* in the plant's units */
     const real *near_low, *near_high;                /* scaled y beyond is outside the data */

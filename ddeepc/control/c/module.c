@@ -69,7 +69,7 @@ static PyObject *kernel_bind(Kernel *self, PyObject *args)
     TABLE(lower, NPY_DOUBLE); TABLE(upper, NPY_DOUBLE); TABLE(price, NPY_DOUBLE);
     TABLE(low, NPY_DOUBLE); TABLE(span, NPY_DOUBLE); TABLE(u_low, NPY_DOUBLE);
     TABLE(u_high, NPY_DOUBLE); TABLE(rate, NPY_DOUBLE); TABLE(near_low, NPY_DOUBLE);
-    TABLE(near_high, NPY_DOUBLE); TABLE(give, NPY_DOUBLE);
+    TABLE(near_high, NPY_DOUBLE); TABLE(compliance, NPY_DOUBLE);
     STATE(window, NPY_DOUBLE); STATE(last, NPY_DOUBLE); STATE(x, NPY_DOUBLE);
     STATE(proposal, NPY_DOUBLE); STATE(plan, NPY_DOUBLE); STATE(multiplier, NPY_DOUBLE);
     STATE(factor, NPY_DOUBLE); STATE(pivot, NPY_DOUBLE); STATE(direction, NPY_DOUBLE);

@@ -6,10 +6,21 @@
  * with an infinite price on inputs. It is solved in the dual, which needs only gram = M M':
  * plan = proposal + gram * multiplier, with |multiplier_i| <= price_i. The price is an exact
  * penalty, so one solve meets every limit that can be met and gives up the other output limits.
- * A limit with `give` first yields like a spring; that is a term on the diagonal of gram.
+ * A limit with `compliance` first yields quadratically; that is a term on the diagonal of gram.
  *
- * An active-set method keeps an LDL' factor of the rows that rest on a limit. side[i] is +1 on
- * the lower limit, -1 on the upper, twice that for a limit given up, and 0 for a slack row. */
+ * The algorithm is the dual active-set method of Goldfarb and Idnani (1983), in the form with
+ * recursive LDL' updates that DAQP uses (Arnstrom, Bemporad and Axehill, IEEE TAC 67, 2022),
+ * with bounds on the multipliers added. The working set W holds the rows that rest on a limit:
+ *
+ *   1. Solve gram[W, W] d = limit[W] - plan[W], through the factor L D L' of gram[W, W].
+ *   2. Move the multipliers along d, until W's rows are on their limits or a multiplier reaches
+ *      zero or its price (dd_advance). In the latter case take that row out of W, by a rank-one
+ *      update of the factor (dd_remove), and go to 1.
+ *   3. Find the row that is most wrong (dd_worst). If none is, the plan is optimal. Otherwise add
+ *      it to W and to the factor (dd_append), and go to 1.
+ *
+ * No pass lowers the dual objective, and each costs O(|W| rows). side[i] is +1 on the lower
+ * limit, -1 on the upper, twice that for a limit given up, and 0 for a slack row. */
 
 static inline real *dd_factor_row(const dd_state *s, int k) { return s->factor + k * (k - 1) / 2; }
 
@@ -162,7 +173,7 @@ static int dd_project(const dd_model *c, const dd_state *s)
         dd_append(c, s, count++, row);
     }
     for (int row = 0; row < c->rows; row++) {
-        s->plan[row] -= c->give[row] * s->multiplier[row];
+        s->plan[row] -= c->compliance[row] * s->multiplier[row];
         if (s->side[row] == 2 || s->side[row] == -2) status |= DD_SOFTENED;
     }
     s->counters[DD_ACTIVE] = count;

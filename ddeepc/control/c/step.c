@@ -3,13 +3,20 @@
 /* False for NaN, for infinity, and for values too far from the data to be real. */
 static inline int dd_sane(real scaled) { return dd_abs(scaled) < (real)1e6; }
 
-/* Scales `count` values, of the columns from `first` on, if all are sane. */
-static inline int dd_take(const dd_model *c, int first, int count, const real *values, real *to)
+/* True if `count` values, of the columns from `first` on, are all sane. */
+static inline int dd_usable(const dd_model *c, int first, int count, const real *values)
 {
     const real *low = c->low + first, *span = c->span + first;
     for (int i = 0; i < count; i++)
         if (!(dd_abs(values[i] - low[i]) < (real)1e6 * span[i])) return 0;
-    for (int i = 0; i < count; i++) to[i] = (values[i] - low[i]) / span[i];
+    return 1;
+}
+
+/* Scales such values, if all are sane. */
+static inline int dd_take(const dd_model *c, int first, int count, const real *values, real *to)
+{
+    if (!dd_usable(c, first, count, values)) return 0;
+    for (int i = 0; i < count; i++) to[i] = (values[i] - c->low[first + i]) / c->span[first + i];
     return 1;
 }
 
@@ -20,7 +27,7 @@ static inline int dd_reset(const dd_model *c, const dd_state *s, const real *u, 
     const int m = c->m, p = c->p, n = c->t_ini;
     if (rows < 1) return 0;
     for (int k = rows > n ? rows - n : 0; k < rows; k++)
-        if (!dd_take(c, 0, m, u + k * m, s->x) || !dd_take(c, m, p, y + k * p, s->x)) return 0;
+        if (!dd_usable(c, 0, m, u + k * m) || !dd_usable(c, m, p, y + k * p)) return 0;
     for (int k = 0; k <= n; k++) {
         const int row = k == n ? rows - 1 : rows - n + k > 0 ? rows - n + k : 0;
         if (k < n) dd_take(c, 0, m, u + row * m, s->window + k * m);
@@ -47,15 +54,15 @@ static int dd_record(const dd_model *c, const dd_state *s, const real *y, const 
         for (int i = 0; i < n * p; i++) past_y[i] = past_y[i + p];
     }
     s->counters[DD_STEPPED] = 1;
-    if (applied && dd_take(c, 0, m, applied, past_y - m)) {
-        for (int i = 0; i < m; i++) s->last[i] = applied[i];
-    } else {
-        for (int i = 0; i < m; i++) past_y[i - m] = (s->last[i] - c->low[i]) / c->span[i];
+    for (int i = 0; i < m; i++) {
+        if (applied && dd_usable(c, i, 1, applied + i)) s->last[i] = applied[i];
+        else if (applied) status = DD_APPLIED_MISSING;
+        past_y[i - m] = (s->last[i] - c->low[i]) / c->span[i];
     }
 
     if (!y || !dd_take(c, m, p, y, now)) {
         s->counters[DD_MISSED] += missed < 1000000;
-        return DD_HELD;
+        return status | DD_HELD;
     }
     /* Missed rows hold the last good value. A straight line keeps the return from looking
      * like a jump of the plant. */
@@ -66,7 +73,7 @@ static int dd_record(const dd_model *c, const dd_state *s, const real *y, const 
         }
     s->counters[DD_MISSED] = 0;
     for (int i = 0; i < p; i++)
-        if (now[i] < c->near_low[i] || now[i] > c->near_high[i]) status = DD_OUTSIDE_DATA;
+        if (now[i] < c->near_low[i] || now[i] > c->near_high[i]) status |= DD_OUTSIDE_DATA;
 
     if (!y_ref || !dd_take(c, m, p, y_ref, target)) return status | DD_HELD;
     if (c->needs_u_ref && !(u_ref && dd_take(c, 0, m, u_ref, target + p))) return status | DD_HELD;
@@ -102,7 +109,8 @@ static inline real dd_reach(real from, real change)
     return to - (change > 0 ? 1 : -1) * DD_EPSILON * (dd_abs(to) + dd_abs(change));
 }
 
-/* A gated plan can pass an output limit where that yields, or leaves the first rows alone. */
+/* A plan can pass an output limit where that is soft, or skips the first rows. The measurement
+ * counts too, since regularised DeePC may plan from a past that was not the measured one. */
 static inline int dd_passes_output_limit(const dd_model *c, const dd_state *s)
 {
     const int p = c->p, size = c->horizon * (c->m + p);
@@ -110,6 +118,8 @@ static inline int dd_passes_output_limit(const dd_model *c, const dd_state *s)
     for (int i = 0; i < p; i++) {
         const real low = c->lower[size - p + i] - DD_SLIGHT;
         const real high = c->upper[size - p + i] + DD_SLIGHT;
+        const real now = s->window[c->t_ini * (c->m + p) + i];
+        passes |= (now < low) | (now > high);
         for (int j = c->horizon * c->m + i; j < size; j += p)
             passes |= (s->plan[j] < low) | (s->plan[j] > high);
     }
@@ -127,7 +137,7 @@ static int dd_command(const dd_model *c, const dd_state *s, int status, real *u)
     if (status & DD_HELD) {
         for (int j = 0; j < moves; j++) s->plan[j] = latest_u[j % m];
         for (int j = 0; j < c->horizon * p; j++) s->plan[moves + j] = latest_y[j % p];
-    } else if (c->kind == DD_GATED && c->constrained && dd_passes_output_limit(c, s)) {
+    } else if (c->kind != DD_PERCEPTRON && c->constrained && dd_passes_output_limit(c, s)) {
         status |= DD_SOFTENED;
     }
     for (int i = 0; i < m; i++) {
