@@ -2,7 +2,7 @@
 
 import csv
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -11,6 +11,7 @@ from pathlib import Path
 
 from ddeepc.deploy.opcua.mapping import NodeMap
 from ddeepc.errors import DeePCError
+from ddeepc.signals.spreadsheet import escaped
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,7 @@ class Record:
             with suppress(FileExistsError):  # opening gives the better message
                 path.parent.mkdir(parents=True)
             self._file = path.open("x", newline="", encoding="utf-8")
-            self._write([first, *names, *mapping.setpoints, *commands, *last])
+            self._write(map(escaped, [first, *names, *mapping.setpoints, *commands, *last]))
         except OSError as error:
             raise DeePCError(
                 f"Cannot create {path}: {error.strerror}. Name another file with --record."
@@ -97,6 +98,6 @@ class Record:
         with suppress(OSError):  # every row was flushed, or its failure reported
             self._file.close()
 
-    def _write(self, cells: Sequence[str]) -> None:
+    def _write(self, cells: Iterable[str]) -> None:
         csv.writer(self._file, lineterminator="\n").writerow(cells)
         self._file.flush()

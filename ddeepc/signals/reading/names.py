@@ -5,6 +5,7 @@ import unicodedata
 from collections.abc import Callable, Sequence
 
 from ddeepc.errors import DeePCError
+from ddeepc.signals.spreadsheet import unescaped
 
 Key = str | int
 
@@ -20,7 +21,8 @@ def split_unit(name: str) -> tuple[str, str]:
 
 def plain(name: str) -> str:
     """Return `name` without what people do not see as a difference."""
-    return re.sub(r"[\s_\u200b\ufeff]+", "", unicodedata.normalize("NFKC", name)).casefold()
+    name = unicodedata.normalize("NFKC", unescaped(name))
+    return re.sub(r"[\s_\u200b\ufeff]+", "", name).casefold()
 
 
 def is_position(key: Key) -> bool:
@@ -30,7 +32,7 @@ def is_position(key: Key) -> bool:
 def matches(key: str, header: Sequence[str]) -> list[int]:
     """Return the columns that fit `key` best."""
     ways: list[tuple[str, Callable[[str], str]]] = [
-        (key.strip(), str.strip),
+        (key.strip(), lambda name: unescaped(name).strip()),
         (plain(key), plain),
         (plain(key), lambda name: plain(split_unit(name)[0])),
     ]

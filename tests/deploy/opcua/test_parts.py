@@ -11,13 +11,14 @@ from asyncua import ua
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ddeepc import DeePCError
+from ddeepc import DeePCError, read_log
 from ddeepc.deploy.opcua import timing
 from ddeepc.deploy.opcua.bench import BENCHES
 from ddeepc.deploy.opcua.mapping import map_nodes
 from ddeepc.deploy.opcua.record import Record, Sample, record_path
 from ddeepc.deploy.opcua.session import checked_url
 from ddeepc.deploy.opcua.values import NUMBERS, Freshness, representable
+from ddeepc.signals.spreadsheet import escaped, unescaped
 
 NOON = datetime(2025, 1, 1, 12, tzinfo=UTC)
 
@@ -157,6 +158,29 @@ def test_a_row_holds_the_next_readback_and_is_on_disk_at_once(tmp_path):
     ]
     record.close()
     assert path.read_text().splitlines()[3].startswith("0.3,,22.0")
+
+
+def test_a_record_holds_no_formula_and_is_read_by_its_columns_own_names(tmp_path):
+    path, inputs, outputs = tmp_path / "record.csv", ["=1+1", "-Q"], ["@T (K)", "+t", "+T"]
+    mapping = map_nodes(inputs, outputs, False)
+    record = Record(path, mapping, 1.0, print)
+    for tick in range(20):
+        values = {signal: tick + 100.0 * i for i, signal in enumerate(mapping.nodes)}
+        record.add(Sample(tick, NOON, values, {}, "advised"))
+    record.close()
+    header = path.read_text().splitlines()[0].split(",")
+    assert header[:3] == ["time", "'=1+1", "'-Q"]
+    assert not any(cell.startswith(tuple("=+-@")) for cell in header)
+    log = read_log(path, inputs, outputs, "time")
+    assert [*log.inputs, *log.outputs] == inputs + outputs
+    assert [*log.u[0], *log.y[0]] == [301, 401, 0, 100, 200]
+    assert read_log(path, ["-q"], ["@t"], "time").y[1] == 1
+
+
+@given(st.text("'=+-@ \t\ra", max_size=4))
+def test_escaping_disarms_every_formula_and_can_be_undone(text):
+    assert not escaped(text).lstrip().startswith(tuple("=+-@"))
+    assert unescaped(escaped(text)) == text
 
 
 def test_a_record_is_never_overwritten(tmp_path, monkeypatch):
