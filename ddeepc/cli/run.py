@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import asyncio
+import math
 import os
 import sys
 from pathlib import Path
@@ -13,16 +14,17 @@ import numpy as np
 
 import ddeepc
 from ddeepc.deploy.opcua import require_asyncua
-from ddeepc.deploy.opcua.mapping import NodeMap, map_nodes, setpoint_of
+from ddeepc.deploy.opcua.mapping import NodeMap, map_nodes, parse_thresholds, setpoint_of
 from ddeepc.deploy.opcua.record import Sample, record_path
 from ddeepc.deploy.opcua.timing import stop_on_signals
 from ddeepc.errors import DeePCError
 
 if TYPE_CHECKING:
-    from ddeepc.deploy.opcua.loop import Loop, Tally
+    from ddeepc.deploy.opcua.loop import Loop, Summary
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the command's flags to `parser`."""
     add = parser.add_argument
     add("file", metavar="FILE", help="a controller file, or a models:/ URI")
     add("--opcua", required=True, metavar="URL", help="the server, as opc.tcp://HOST:PORT")
@@ -32,14 +34,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--max-age",
         type=float,
+        default=math.inf,
         metavar="SECONDS",
         help="hold when a measurement has had no new value or timestamp for this long "
-        "(default: 3 periods; inf: never)",
+        "(default: inf, since many servers stamp a value only when it changes)",
+    )
+    add(
+        "--frozen-after",
+        action="append",
+        default=[],
+        metavar="NAME=CHANGE",
+        help="hold when this output reads the same although the commands should have changed it "
+        "by so much (default: from its resolution and logged range; inf: never)",
     )
     add = parser.add_argument_group(
         "nodes",
         "The signals are the controller's inputs and outputs and their NAME.setpoint, each at "
-        "ns=2;s=SIGNAL unless mapped. Optional: INPUT.readback, loop.enable, loop.heartbeat.",
+        "ns=2;s=SIGNAL unless mapped. Optional: INPUT.readback, loop.enable, loop.heartbeat. "
+        "NODE[0] is the first element of an array.",
     ).add_argument
     add("--nodes", type=Path, metavar="YAML", help="a file of lines `SIGNAL: NODE`")
     add("--node", action="append", default=[], metavar="SIGNAL=NODE", help="map one signal")
@@ -64,6 +76,7 @@ def add_security(parser: argparse.ArgumentParser, peer: str) -> argparse._Argume
 
 
 def main(args: argparse.Namespace) -> int:
+    """Run the loop. Return 1 if no sample gave a usable command or the record failed, else 0."""
     loop = _prepare(args)
     controller, mapping = loop.controller, loop.mapping
     mode = "WRITING to the actuators" if args.write else "advising only (--write moves the plant)"
@@ -75,19 +88,19 @@ def main(args: argparse.Namespace) -> int:
         names = ", ".join(np.array(controller.inputs)[~bounded])
         _say(f"Warning: a low or high limit is missing for {names}. See `ddeepc fit --limit`.")
 
-    tally = asyncio.run(_until_signalled(loop))
-    outcomes = tally.outcomes
+    summary = asyncio.run(_until_signalled(loop))
+    outcomes = summary.outcomes
     counts = "".join(f"{count} {outcome}, " for outcome, count in outcomes.items())
     _say(
         f"Stopped after {outcomes.total()} samples: {counts}"
-        f"{tally.missed} period(s) overrun, {tally.outages} outage(s)."
+        f"{summary.missed} period(s) overrun, {summary.outages} outage(s)."
     )
     if args.write:
         _say("The actuators keep their last values.")
-    if tally.rows:
-        _say(f"Recorded {tally.rows} rows in {loop.record}.")
+    if summary.rows:
+        _say(f"Recorded {summary.rows} rows in {loop.record}.")
     return int(
-        tally.record_failed or (bool(outcomes) and outcomes["advised"] + outcomes["written"] == 0)
+        summary.record_failed or (bool(outcomes) and outcomes["advised"] + outcomes["written"] == 0)
     )
 
 
@@ -111,6 +124,7 @@ def _prepare(args: argparse.Namespace) -> Loop:
         nodes=args.node,
         setpoints=args.setpoint,
     )
+    frozen_after = parse_thresholds(args.frozen_after, controller.outputs)
     record = record_path(args.record, Path(args.file).stem)
     certificates = read_certificates(
         args.certificate, args.key, args.server_certificate, "--server-certificate"
@@ -125,15 +139,16 @@ def _prepare(args: argparse.Namespace) -> Loop:
         mapping,
         Address(url, read_login(args.user), certificates),
         record,
-        show=lambda sample: _print(_line(sample, mapping, controller.period), sys.stdout),
-        say=_say,
+        on_sample=lambda sample: _print(_line(sample, mapping, controller.period), sys.stdout),
+        on_event=_say,
         write=args.write,
         max_age=args.max_age,
+        frozen_after=frozen_after,
         steps=args.steps,
     )
 
 
-async def _until_signalled(loop: Loop) -> Tally:
+async def _until_signalled(loop: Loop) -> Summary:
     with stop_on_signals() as stop:
         return await loop.run(stop)
 
@@ -143,7 +158,7 @@ def _line(sample: Sample, mapping: NodeMap, period: float) -> str:
     cells = [f"{sample.tick * period:8.10g} s"]
     cells += [f"{y} {values[y]:#.5g} (set {values[setpoint_of(y)]:g})" for y in mapping.outputs]
     for u, readback in zip(mapping.inputs, mapping.readbacks, strict=True):
-        move = f" -> {sample.command[u]:#.5g}" if sample.command else ""
+        move = f" -> {sample.command[u]:#.5g}" if u in sample.command else ""
         cells.append(f"{u} {values[readback]:#.5g}{move}")
     return "  ".join([*cells, sample.status])
 
@@ -157,5 +172,5 @@ def _print(text: str, stream: TextIO) -> None:
         print(text, file=stream, flush=True)
     except UnicodeEncodeError:
         _print(text.encode("ascii", "backslashreplace").decode(), stream)
-    except OSError:  # a closed pipe or a full disk is no reason to let go of the plant
+    except OSError:  # a closed pipe or a full disk is no reason to stop controlling
         os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())

@@ -5,14 +5,15 @@ import asyncio
 
 from ddeepc.cli.run import add_security
 from ddeepc.deploy.opcua import require_asyncua
-from ddeepc.deploy.opcua.bench import BENCHES
+from ddeepc.deploy.opcua.presets import PRESETS
 from ddeepc.deploy.opcua.timing import stop_on_signals
 from ddeepc.errors import DeePCError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the command's flags to `parser`."""
     add = parser.add_argument
-    add("plant", nargs="?", default="heater", choices=BENCHES, help="default: heater")
+    add("plant", nargs="?", default="heater", choices=PRESETS, help="default: heater")
     add("--port", type=int, default=4840, help="on 127.0.0.1 (default: 4840; 0: any free one)")
     add(
         "--speed",
@@ -25,6 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> None:
+    """Serve the plant that `args` names until a signal comes."""
     require_asyncua()
     from ddeepc.deploy.opcua.security import read_certificates, read_login
     from ddeepc.deploy.opcua.simulator import Simulator
@@ -34,7 +36,7 @@ def main(args: argparse.Namespace) -> None:
     certificates = read_certificates(
         args.certificate, args.key, args.client_certificate, "--client-certificate"
     )
-    simulator = Simulator(BENCHES[args.plant], args.speed, read_login(args.user), certificates)
+    simulator = Simulator(PRESETS[args.plant], args.speed, read_login(args.user), certificates)
 
     async def serve() -> None:
         with stop_on_signals() as stop:

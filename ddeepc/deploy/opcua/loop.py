@@ -1,7 +1,7 @@
-"""The live loop: read, step, write and record, once a period, through every outage."""
+"""The live loop: read, decide, write and record, once a period, through every outage."""
 
 import asyncio
-import time
+import math
 from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
@@ -10,20 +10,21 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 from ddeepc.control.controller import Controller
-from ddeepc.deploy.opcua.link import Link
-from ddeepc.deploy.opcua.mapping import ENABLE, HEARTBEAT, NodeMap
-from ddeepc.deploy.opcua.pilot import Pilot
+from ddeepc.deploy.opcua.connection import Connection
+from ddeepc.deploy.opcua.mapping import HEARTBEAT, NodeMap
 from ddeepc.deploy.opcua.record import Record, Sample
 from ddeepc.deploy.opcua.session import Address, ConnectionLost, LoginRefused
-from ddeepc.deploy.opcua.timing import Clock, pause, unless_stopped
+from ddeepc.deploy.opcua.supervisor import Decision, Supervisor
+from ddeepc.deploy.opcua.timing import Backoff, Clock, Timer, unless_stopped
 from ddeepc.errors import DeePCError
 
-MAX_AGE = 3  # periods, after which a measurement is stale by default, and a command always
-RETRY = 0.25, 5.0  # s between tries to reconnect: at first, and at most
+COMMAND_LIFETIME = 3  # periods, after which a command is too old to be written
 
 
 @dataclass
-class Tally:
+class Summary:
+    """What happened in a run."""
+
     outcomes: Counter[str] = field(default_factory=Counter)
     """Samples by the first word of their status."""
     missed: int = 0
@@ -35,61 +36,83 @@ class Tally:
 
 @dataclass
 class Loop:
-    """`show` gets every sample, and `say` every event in plain words."""
+    """A controller against a server.
+
+    Parameters
+    ----------
+    controller, mapping, address : the controller, its signals' nodes, and their server
+    record : the CSV file to create
+    on_sample : is given every sample
+    on_event : is told of every event in plain words
+    write : move the actuators; otherwise only advise
+    max_age : the plant's seconds without a new value or timestamp that make a measurement stale
+    frozen_after : thresholds by output, in its unit; see `FreezeDetector`
+    steps : stop after this many samples
+    timer : the source of time
+    """
 
     controller: Controller
     mapping: NodeMap
     address: Address
     record: Path
-    show: Callable[[Sample], None]
-    say: Callable[[str], None]
+    on_sample: Callable[[Sample], None]
+    on_event: Callable[[str], None]
     write: bool = False
-    max_age: float | None = None
+    max_age: float = math.inf
+    frozen_after: dict[str, float] = field(default_factory=dict)
     steps: int | None = None
+    timer: Timer = field(default_factory=Timer)
 
-    async def run(self, stop: asyncio.Event) -> Tally:
+    async def run(self, stop: asyncio.Event) -> Summary:
         """Run until `stop` or for `steps` samples. What is wrong at the start is an error."""
-        self._stop, self._tally, self._tick = stop, Tally(), -1
+        self._stop, self._summary, self._tick = stop, Summary(), -1
         self._clock: Clock | None = None
-        self._beat = 0
+        self._backoff, self._heartbeat = Backoff(), 0
+        self._supervisor = Supervisor(
+            self.controller, self.mapping, self.write, self.frozen_after, self.on_event
+        )
         connection = await unless_stopped(self._connect(), stop)
         if connection is None:
-            return self._tally
+            return self._summary
         try:
-            self._record = Record(self.record, self.mapping, self.controller.period, self.say)
+            self._record = Record(self.record, self.mapping, self.controller.period, self.on_event)
         except DeePCError:
-            await connection[0].close()
+            await connection.close()
             raise
         try:
             while connection:
-                link, pilot = connection
+                since = self.timer.now()
                 try:
-                    await self._follow(link, pilot)
+                    await self._take_samples(connection)
                     break
                 except ConnectionLost as error:
-                    self._tally.outages += 1
+                    self._backoff.connection_lasted(self.timer.now() - since)
+                    self._summary.outages += 1
                     self._record.finish_row({})
-                    self.say(f"Connection lost ({error}). Nothing is written until it is back.")
+                    self.on_event(
+                        f"Connection lost ({error}). Nothing is written until it is back."
+                    )
                 finally:
-                    await link.close()
+                    await connection.close()
                 connection = await self._reconnect()
         finally:
             self._record.close()
-        self._tally.rows, self._tally.record_failed = self._record.rows, self._record.failed
-        return self._tally
+        self._summary.rows, self._summary.record_failed = self._record.rows, self._record.failed
+        return self._summary
 
-    async def _connect(self) -> tuple[Link, Pilot]:
-        link = await Link.open(self.address, self.mapping, self.write)
+    async def _connect(self) -> Connection:
+        connection = await Connection.open(self.address, self.mapping, self.write, self.timer)
         try:
-            return link, Pilot(self.controller, self.mapping, link.kinds)
+            self._supervisor.connected(connection.kinds)
         except DeePCError:
-            await link.close()
+            await connection.close()
             raise
+        return connection
 
-    async def _reconnect(self) -> tuple[Link, Pilot] | None:
-        wait, told = RETRY[0], ""
+    async def _reconnect(self) -> Connection | None:
+        reported = ""
         while True:
-            await pause(wait, self._stop)
+            await self.timer.pause(self._backoff.next_wait(), self._stop)
             if self._stop.is_set():
                 return None
             try:
@@ -97,67 +120,62 @@ class Loop:
             except LoginRefused:
                 raise
             except DeePCError as error:  # a server that is starting may lack its nodes for a while
-                if str(error) != told:
-                    told = str(error)
-                    self.say(f"Still trying. {told}")
-            wait = min(2 * wait, RETRY[1])
+                if str(error) != reported:
+                    reported = str(error)
+                    self.on_event(f"Still trying. {reported}")
 
-    async def _follow(self, link: Link, pilot: Pilot) -> None:
+    async def _take_samples(self, connection: Connection) -> None:
         """Take samples on one connection until it is time to stop."""
-        period = self.controller.period
-        max_age = self.max_age or MAX_AGE * period
-        interval = period / link.speed
-        pace = f" (a simulator at {link.speed:g} times real time)" if link.speed != 1 else ""
-        self.say(f"Connected to {self.address.url}{pace}.")
+        period, speed = self.controller.period, connection.speed
+        interval = period / speed
+        pace = f" (a simulator at {speed:g} times real time)" if speed != 1 else ""
+        self.on_event(f"Connected to {self.address.url}{pace}.")
         if self._clock is None or self._clock.interval != interval:
-            # Sampling just after a hurried simulator's step keeps jitter from skipping one.
-            self._clock = Clock(interval, self._tick + 1, None if link.speed == 1 else 0.25)
+            # Sampling just after a fast simulator's step keeps jitter from skipping one.
+            self._clock = Clock(interval, self.timer, self._tick + 1, None if speed == 1 else 0.25)
         expected = None
-        while self._tally.outcomes.total() != self.steps:
+        while self._summary.outcomes.total() != self.steps:
             if (tick := await self._clock.tick(self._stop)) is None:
                 break
             if expected is not None and tick > expected:
-                self._tally.missed += tick - expected
-                self.say(
+                self._summary.missed += tick - expected
+                self.on_event(
                     f"Overrun: skipped {tick - expected} period(s) before {tick * period:g} s."
                 )
             self._tick, expected = tick, tick + 1
-            await self._sample(link, pilot, max_age, time.monotonic() + MAX_AGE * interval)
+            await self._sample(connection, self.timer.now() + COMMAND_LIFETIME * interval)
         # The last row needs a read-back too: give the actuators a moment to follow.
-        await asyncio.sleep(min(interval / 2, 0.5))
+        await self.timer.pause(min(interval / 2, 0.5), asyncio.Event())
         with suppress(ConnectionLost):
-            self._record.finish_row((await link.read(max_age)).values)
+            self._record.finish_row((await connection.read(self.max_age)).values)
 
-    async def _sample(self, link: Link, pilot: Pilot, max_age: float, expiry: float) -> None:
+    async def _sample(self, connection: Connection, expiry: float) -> None:
         at = datetime.now(UTC)
-        reading = await link.read(max_age)
-        command: dict[str, float] = {}
-        remarks = reading.faults
-        if not remarks:
-            command, remarks = pilot.command(self._tick, reading.values)
-        if command and self.write and time.monotonic() > expiry:
-            command, remarks = {}, ["the command came too late to be written"]
-        outcome = "advised" if command else "held"
+        decision = self._supervisor.decide(self._tick, await connection.read(self.max_age))
+        if decision.command and self.write and self.timer.now() > expiry:
+            decision = Decision(decision.values, ["the command came too late to be written"])
+        outcome, refused = "advised", {}
         try:
-            if command and self.write:
-                refusals = []
-                if reading.values.get(ENABLE, True):
-                    outcome = "unconfirmed"  # what the record says if the connection breaks now
-                    refusals = await link.write(command)
-                    outcome = "refused" if refusals else "written"
-                else:
-                    remarks.append(f"{ENABLE} is off")
-                remarks += refusals or await self._heartbeat(link)
+            if decision.write:
+                outcome = "unconfirmed"  # what the record says if the connection breaks now
+                refused = await connection.write(decision.command)
+                outcome = "refused" if refused else "written"
+                self._supervisor.confirm(
+                    {name: u for name, u in decision.command.items() if name not in refused}
+                )
+            if self.write and HEARTBEAT in self.mapping.nodes and not (decision.held or refused):
+                self._heartbeat ^= 1
+                refused = await connection.write({HEARTBEAT: self._heartbeat})
         finally:
-            status = f"{outcome}: {'; '.join(remarks)}" if remarks else outcome
-            sample = Sample(self._tick, at, reading.values, command, status)
-            self._tally.outcomes[outcome] += 1
-            self._record.add(sample)
-            self.show(sample)
+            self._report(at, decision, "held" if decision.held else outcome, refused)
 
-    async def _heartbeat(self, link: Link) -> list[str]:
-        """Tell the plant that the loop is in working order; return the refusal, if any."""
-        if HEARTBEAT not in self.mapping.nodes:
-            return []
-        self._beat ^= 1
-        return await link.write({HEARTBEAT: self._beat})
+    def _report(
+        self, at: datetime, decision: Decision, outcome: str, refused: dict[str, str]
+    ) -> None:
+        refusals = [f"{signal} refused the write ({why})" for signal, why in refused.items()]
+        remarks = "; ".join(decision.remarks + refusals)
+        status = f"{outcome}: {remarks}" if remarks else outcome
+        sample = Sample(self._tick, at, decision.values, decision.command, status)
+        self._summary.outcomes[outcome] += 1
+        self._record.add(sample)
+        self.on_sample(sample)

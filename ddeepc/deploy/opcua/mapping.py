@@ -15,10 +15,12 @@ ENABLE, HEARTBEAT = "loop.enable", "loop.heartbeat"
 
 
 def setpoint_of(name: str) -> str:
+    """Return the signal that is the set-point of the column `name`."""
     return f"{name}.setpoint"
 
 
 def readback_of(name: str) -> str:
+    """Return the signal that is the read-back of the input `name`."""
     return f"{name}.readback"
 
 
@@ -52,7 +54,16 @@ def map_nodes(
     nodes: Sequence[str] = (),
     setpoints: Sequence[str] = (),
 ) -> NodeMap:
-    """Lay the file, then `NAME=NODE` and `NAME=VALUE` flags, over the default `ns=2;s=NAME`."""
+    """Lay the file, then the flags, over the default `ns=2;s=SIGNAL`.
+
+    Parameters
+    ----------
+    inputs, outputs : the controller's column names
+    needs_u_ref : whether the inputs have set-points too
+    file : YAML with lines `SIGNAL: NODE`
+    nodes : texts `SIGNAL=NODE`
+    setpoints : texts `NAME=VALUE`, in the plant's units
+    """
     names = [*outputs, *inputs]
     references = [setpoint_of(name) for name in names]
     known = [*names, *references, *map(readback_of, inputs), ENABLE, HEARTBEAT]
@@ -85,6 +96,18 @@ def map_nodes(
         fixed[signal] = number
     remote = {signal: text for signal, text in targets.items() if signal not in fixed}
     return NodeMap(tuple(inputs), tuple(outputs), remote, fixed)
+
+
+def parse_thresholds(texts: Sequence[str], outputs: Sequence[str]) -> dict[str, float]:
+    """Return the change that each of the `texts` `NAME=CHANGE` gives for one of `outputs`."""
+    pairs = [_split(text, outputs, "--frozen-after", "CHANGE") for text in texts]
+    for name, value in pairs:
+        if not (_number(value) or 0) > 0:
+            raise DeePCError(
+                f"--frozen-after {name}={value} is no change. Give a number above 0 in the unit "
+                f"of {name}, or inf for never."
+            )
+    return {name: float(value) for name, value in _once(pairs, "--frozen-after").items()}
 
 
 def _number(text: str) -> float | None:

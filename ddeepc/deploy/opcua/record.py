@@ -22,12 +22,12 @@ class Sample:
     at: datetime
     values: dict[str, float]
     command: dict[str, float]
-    """By input; empty when the loop held."""
+    """By input; empty when there was nothing to write or advise."""
     status: str
 
 
 def record_path(chosen: Path | None, stem: str) -> Path:
-    """Return the chosen path if it is free, or else make up a free one in the current folder."""
+    """Return `chosen` if it is free; without one, a free name from `stem` and the time."""
     if chosen is None:
         start = f"{stem}-{datetime.now(UTC):%Y%m%d-%H%M%S}"
         paths = (Path(f"{start}{f'-{n}' if n > 1 else ''}.csv") for n in count(1))
@@ -45,13 +45,20 @@ class Record:
 
     That is one period later: a row's inputs are what the actuators did after its measurement,
     which only the next read-back tells. What is not known stays empty.
+
+    Parameters
+    ----------
+    path : the file to create
+    mapping : names the columns
+    period : the plant's seconds between ticks
+    on_event : is told once if the file can no longer be written
     """
 
     def __init__(
-        self, path: Path, mapping: NodeMap, period: float, say: Callable[[str], None]
+        self, path: Path, mapping: NodeMap, period: float, on_event: Callable[[str], None]
     ) -> None:
         self.path, self.rows, self.failed = path, 0, False
-        self._mapping, self._period, self._say = mapping, period, say
+        self._mapping, self._period, self._on_event = mapping, period, on_event
         self._waiting: Sample | None = None
         names = [*mapping.inputs, *mapping.outputs]
         commands = [f"{name}.command" for name in mapping.inputs]
@@ -75,6 +82,7 @@ class Record:
         self._waiting = sample
 
     def finish_row(self, readback: dict[str, float]) -> None:
+        """Write the waiting row, with its inputs from the signals in `readback`."""
         sample, self._waiting = self._waiting, None
         if sample is None or self.failed:
             return
@@ -89,11 +97,14 @@ class Record:
         try:
             self._write([f"{sample.tick * self._period:.15g}", *cells, utc, sample.status])
             self.rows += 1
-        except OSError as error:  # a full disk is no reason to let go of the plant
+        except OSError as error:  # a full disk is no reason to stop controlling
             self.failed = True
-            self._say(f"Cannot write {self.path}: {error.strerror}. Going on without a record.")
+            self._on_event(
+                f"Cannot write {self.path}: {error.strerror}. Going on without a record."
+            )
 
     def close(self) -> None:
+        """Write the waiting row without its inputs, and close the file."""
         self.finish_row({})
         with suppress(OSError):  # every row was flushed, or its failure reported
             self._file.close()

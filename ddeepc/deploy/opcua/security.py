@@ -21,6 +21,8 @@ DER = serialization.Encoding.DER
 
 @dataclass(frozen=True)
 class Login:
+    """A user of the server."""
+
     user: str
     password: str = field(repr=False)
 
@@ -37,14 +39,21 @@ class Certificates:
 
 
 def read_login(user: str | None) -> Login | None:
-    """Return the user with a password from the environment or the terminal."""
+    """Return `user`, if any, with a password from the environment or the terminal."""
     return None if user is None else Login(user, _secret(PASSWORD_VARIABLE, f"user {user}"))
 
 
 def read_certificates(
     own: Path | None, key: Path | None, peer: Path | None, peer_flag: str
 ) -> Certificates | None:
-    """Return the three files' contents, PEM or DER, or None if none is given."""
+    """Return the three files' contents, or None if none is given.
+
+    Parameters
+    ----------
+    own, key : our certificate and its private key, PEM or DER
+    peer : the other side's certificate
+    peer_flag : the flag that gives `peer`, for messages
+    """
     if not (own or key or peer):
         return None
     if not (own and key and peer):

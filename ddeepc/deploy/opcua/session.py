@@ -10,6 +10,7 @@ from asyncua import Client, ua
 from asyncua.crypto import security_policies as policies
 
 from ddeepc.deploy.opcua.security import PASSWORD_VARIABLE, Certificates, Login
+from ddeepc.deploy.opcua.values import status_name
 from ddeepc.errors import DeePCError
 
 TIMEOUT = 4.0  # s without an answer, after which the connection counts as lost
@@ -19,6 +20,8 @@ POLICIES = (  # strongest first
     policies.SecurityPolicyAes128Sha256RsaOaep,
 )
 LOGIN_REFUSED = ("BadUserAccessDenied", "BadIdentityTokenRejected", "BadIdentityTokenInvalid")
+CHANNEL_REFUSED = "the secure channel was refused"
+CERTIFICATE_REFUSED = (CHANNEL_REFUSED, "BadSecurityChecksFailed", "BadCertificate")
 
 
 class ConnectionLost(DeePCError):
@@ -38,6 +41,17 @@ class Address:
     certificates: Certificates | None = None
 
 
+class _Client(Client):
+    async def open_secure_channel(self, renew: bool = False) -> None:
+        try:
+            await super().open_secure_channel(renew)
+        except (TimeoutError, ua.UaStatusCodeError):
+            raise
+        except Exception as error:
+            # asyncua cannot decode a ServiceFault here: it closes the socket or fails an assertion.
+            raise ConnectionLost(CHANNEL_REFUSED) from error
+
+
 def checked_url(url: str) -> str:
     """Return `url` with its port, or say what is wrong with it."""
     if "@" in url:
@@ -55,7 +69,7 @@ def checked_url(url: str) -> str:
 
 
 @contextmanager
-def talking() -> Iterator[None]:
+def request_errors() -> Iterator[None]:
     """Turn whatever a request raises into `ConnectionLost`."""
     try:
         yield
@@ -64,14 +78,14 @@ def talking() -> Iterator[None]:
     except TimeoutError as error:
         raise ConnectionLost(f"no answer in {TIMEOUT:g} s") from error
     except ua.UaStatusCodeError as error:
-        raise ConnectionLost(ua.StatusCode(error.code).name) from error
+        raise ConnectionLost(status_name(error.code)) from error
     except Exception as error:  # a broken connection comes out of asyncua as almost anything
         raise ConnectionLost(str(error) or type(error).__name__) from error
 
 
 async def open_session(address: Address) -> Client:
-    """Return a connected client. With certificates it is encrypted, or there is none."""
-    client = Client(address.url, timeout=TIMEOUT, watchdog_intervall=TIMEOUT)
+    """Return a client connected to `address`: with certificates, an encrypted one or none."""
+    client = _Client(address.url, timeout=TIMEOUT, watchdog_intervall=TIMEOUT)
     client.name = client.description = "ddeepc"
     client.application_uri = address.certificates.uri if address.certificates else "urn:ddeepc"
     client.session_timeout = 60_000  # ms; a PLC has few sessions, so a lost one must free its place
@@ -80,8 +94,8 @@ async def open_session(address: Address) -> Client:
         client.set_password(address.login.password)
     reached = False
     try:
-        with talking():
-            endpoints = await Client(address.url, TIMEOUT).connect_and_get_server_endpoints()
+        with request_errors():
+            endpoints = await _Client(address.url, TIMEOUT).connect_and_get_server_endpoints()
             reached = True
             await _secure(client, endpoints, address)
             await client.connect()
@@ -94,6 +108,7 @@ async def open_session(address: Address) -> Client:
 
 
 async def close_session(client: Client) -> None:
+    """Disconnect `client`, within a second."""
     with suppress(Exception):  # the server may be gone, or hung
         async with asyncio.timeout(1):
             await client.disconnect()
@@ -130,6 +145,11 @@ def _explain(reason: str, address: Address, reached: bool) -> DeePCError:
     if not reached:
         return ConnectionLost(
             f"Cannot reach {address.url} ({reason}). Check the address, and that the server runs."
+        )
+    if address.certificates and reason.startswith(CERTIFICATE_REFUSED):
+        return ConnectionLost(
+            f"{address.url} did not accept our certificate ({reason}). Check that the server "
+            "trusts --certificate; its administrator may find it among the rejected ones."
         )
     trust = ", and that the server trusts --certificate" if address.certificates else ""
     if reason in LOGIN_REFUSED:

@@ -13,11 +13,11 @@ from asyncua import Node, Server, ua
 from asyncua.crypto.permission_rules import User, UserRole
 from asyncua.server.user_managers import UserManager
 
-from ddeepc.deploy.opcua.bench import Bench
-from ddeepc.deploy.opcua.link import SIMULATOR_NAMESPACE, SPEED
+from ddeepc.deploy.opcua.connection import SIMULATOR_NAMESPACE, SPEED
 from ddeepc.deploy.opcua.mapping import setpoint_of
+from ddeepc.deploy.opcua.presets import Preset
 from ddeepc.deploy.opcua.security import Certificates, Login
-from ddeepc.deploy.opcua.timing import Clock
+from ddeepc.deploy.opcua.timing import Clock, Timer
 from ddeepc.deploy.opcua.values import number
 from ddeepc.errors import DeePCError
 
@@ -26,7 +26,7 @@ LONGEST_CATCH_UP = 100  # steps
 
 
 @dataclass
-class _Gate(UserManager):
+class _Authenticator(UserManager):
     """Lets in the one user and the one client certificate, where they are set."""
 
     login: Login | None
@@ -46,29 +46,37 @@ class _Gate(UserManager):
 
 
 class Simulator:
-    """Serves each signal as the Double `ns=2;s=NAME`, where `ddeepc run` looks by default."""
+    """Serves each signal as the Double `ns=2;s=NAME`, where `ddeepc run` looks by default.
+
+    Parameters
+    ----------
+    preset : the plant, and how it starts
+    speed : the plant's seconds in one second
+    login : the one user who is let in; anyone if None
+    certificates : ours and the one client's; no encryption if None
+    """
 
     def __init__(
         self,
-        bench: Bench,
+        preset: Preset,
         speed: float = 1.0,
         login: Login | None = None,
         certificates: Certificates | None = None,
     ) -> None:
-        fastest = bench.plant.period / SHORTEST_INTERVAL
+        fastest = preset.plant.period / SHORTEST_INTERVAL
         if not 0 < speed <= fastest:
             raise DeePCError(f"--speed is {speed:g}. Give one above 0 and at most {fastest:g}.")
-        self._bench, self._speed = bench, float(speed)
-        self._gate = _Gate(login, certificates)
+        self._preset, self._speed = preset, float(speed)
+        self._authenticator = _Authenticator(login, certificates)
         self._rng = np.random.default_rng(0)
-        self._u = np.array(bench.u_start, dtype=float)
-        self._x = bench.rest(bench.u_start)
-        self.server = Server(user_manager=self._gate)
+        self._u = np.array(preset.u_start, dtype=float)
+        self._x = preset.rest(preset.u_start)
+        self.server = Server(user_manager=self._authenticator)
         self.nodes: dict[str, Node] = {}
 
     @asynccontextmanager
     async def listening(self, port: int) -> AsyncIterator[str]:
-        """Serve the nodes, and yield the URL. Port 0 takes any free one."""
+        """Serve the nodes on `port`, and yield the URL. Port 0 takes any free one."""
         await self.server.init()
         await self._secure()
         await self._add_nodes()
@@ -88,7 +96,7 @@ class Simulator:
 
     async def run(self, stop: asyncio.Event) -> None:
         """Step the plant once a period until `stop`."""
-        clock, last = Clock(self._bench.plant.period / self._speed, phase=0.0), -1
+        clock, last = Clock(self._preset.plant.period / self._speed, Timer(), phase=0.0), -1
         while (tick := await clock.tick(stop)) is not None:
             # Unlike a controller, a plant does not pause while the machine is busy.
             await self.advance(min(tick - last, LONGEST_CATCH_UP))
@@ -96,18 +104,18 @@ class Simulator:
 
     async def advance(self, steps: int = 1) -> None:
         """Apply the actuators' nodes for `steps` periods, and publish the measurements."""
-        plant = self._bench.plant
+        plant = self._preset.plant
         for i, name in enumerate(plant.inputs):
             asked, _ = number(await self.nodes[name].read_data_value(raise_on_bad_status=False))
             if not math.isnan(asked):
-                self._u[i] = np.clip(asked, *self._bench.u_range)
+                self._u[i] = np.clip(asked, *self._preset.u_range)
             if self._u[i] != asked:  # the node shows what the actuator does
                 await self._publish(name, self._u[i])
         with np.errstate(all="ignore"):  # a plant driven to overflow just reads NaN
             for _ in range(steps):
                 self._x = plant.step(self._x, self._u[None])
         y = plant.measure(self._x)[0]
-        y = y + self._bench.noise * self._rng.standard_normal(len(y))
+        y = y + self._preset.noise * self._rng.standard_normal(len(y))
         for name, value in zip(plant.outputs, y, strict=True):
             await self._publish(name, value)
 
@@ -116,9 +124,9 @@ class Simulator:
 
     async def _secure(self) -> None:
         server, policy = self.server, ua.SecurityPolicyType
-        token = ua.UserNameIdentityToken if self._gate.login else ua.AnonymousIdentityToken
+        token = ua.UserNameIdentityToken if self._authenticator.login else ua.AnonymousIdentityToken
         server.set_identity_tokens([token])
-        if not (ours := self._gate.certificates):
+        if not (ours := self._authenticator.certificates):
             server.set_security_policy([policy.NoSecurity])
             return
         await server.set_application_uri(ours.uri)
@@ -129,15 +137,15 @@ class Simulator:
         )
 
     async def _add_nodes(self) -> None:
-        bench, plant = self._bench, self._bench.plant
+        preset, plant = self._preset, self._preset.plant
         index = await self.server.register_namespace(SIMULATOR_NAMESPACE)
         folder = await self.server.nodes.objects.add_folder(index, "Plant")
-        y_target = plant.measure(bench.rest(bench.u_target))[0].round(2)
+        y_target = plant.measure(preset.rest(preset.u_target))[0].round(2)
         groups = [
             (plant.outputs, plant.measure(self._x)[0], False),
-            (plant.inputs, bench.u_start, True),
+            (plant.inputs, preset.u_start, True),
             (map(setpoint_of, plant.outputs), y_target, True),
-            (map(setpoint_of, plant.inputs), bench.u_target, True),
+            (map(setpoint_of, plant.inputs), preset.u_target, True),
             ([SPEED], [self._speed], False),
         ]
         for names, values, writable in groups:

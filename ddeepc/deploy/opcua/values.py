@@ -19,21 +19,42 @@ NUMBERS: dict[ua.VariantType, Any] = {
     ua.VariantType.Float: np.float32,
     ua.VariantType.Double: np.float64,
 }
+_LIMITS = {1: "low limit", 2: "high limit", 3: "constant"}
 
 
 def content(data: ua.DataValue) -> Any:
+    """Return the Python value in `data`; None if it has none."""
     return None if data.Value is None else data.Value.Value
 
 
-def complaint(code: ua.StatusCode | None) -> str | None:
-    """Return the name of a Bad or Uncertain status. A server may leave a Good one out."""
-    return code.name if code is not None and code.value >> 30 else None
+def status_name(code: int) -> str:
+    """Return the name of a 32-bit status code. Its low 16 bits are flags, and no part of that."""
+    return ua.StatusCode(ua.UInt32(code & 0xFFFF0000)).name
+
+
+def bad_status(code: ua.StatusCode | None) -> str | None:
+    """Return the name of a Bad or Uncertain status, with any limit that it flags; else None."""
+    if code is None or not code.value >> 30:  # a server may leave a Good status out
+        return None
+    name, limit = status_name(code.value), _LIMITS.get(code.value >> 8 & 3)
+    return f"{name} ({limit})" if limit else name
+
+
+def state_fault(data: ua.DataValue) -> str | None:
+    """Return why a server whose ServerStatus.State is `data` cannot be used; None if it runs."""
+    state, fault = number(data)
+    if fault:
+        return f"the server's state {fault}"
+    if state == ua.ServerState.Running:
+        return None
+    name = next((known.name for known in ua.ServerState if known == state), f"{state:g}")
+    return f"the server's state is {name}, not Running"
 
 
 def number(data: ua.DataValue) -> tuple[float, str | None]:
-    """Return a usable value and None, or NaN and what is wrong with it."""
+    """Return the usable value in `data` and None, or NaN and what is wrong with it."""
     value = content(data)
-    if quality := complaint(data.StatusCode):
+    if quality := bad_status(data.StatusCode):
         return math.nan, f"has quality {quality}"
     if not isinstance(value, int | float):
         return math.nan, "is not a number"
@@ -55,7 +76,7 @@ def representable(value: float, low: float, high: float, kind: ua.VariantType) -
 
 
 class Freshness:
-    """How long ago a measurement last showed life, by a new value or a new timestamp.
+    """How long ago a measurement last had a new value or a new timestamp.
 
     The age runs on our clock, since a PLC's is often wrong. Only at first sight is the timestamp
     compared with the server's time; a skew then costs no more than the wait for the next update.
@@ -66,6 +87,7 @@ class Freshness:
         self._since = 0.0
 
     def age(self, data: ua.DataValue, now: float, server_time: object) -> float:
+        """Return the seconds of age of `data`, read at `now` on our clock and `server_time`."""
         # Many servers stamp every read with their own time, so the source's stamp comes first.
         stamp = data.SourceTimestamp or data.ServerTimestamp
         seen = content(data), stamp

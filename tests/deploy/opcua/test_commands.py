@@ -2,7 +2,6 @@
 
 import os
 import signal
-import socket
 import subprocess
 import sys
 import time
@@ -16,11 +15,9 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import rsa
 
-import ddeepc
 from ddeepc.cli import main
-from tests import EXAMPLE
+from tests.deploy.opcua.harness import HEATER, reserved_port
 
-COLUMNS = ["Q1", "Q2"], ["T1", "T2"], "time"
 PASSWORD = "pässword; two words"
 
 
@@ -68,37 +65,35 @@ def started(output, *words, **env):
 
 @pytest.fixture
 def port():
-    """A port kept for this test even while no server listens on it."""
-    with socket.socket() as keeper:
-        keeper.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-        keeper.bind(("127.0.0.1", 0))
-        yield keeper.getsockname()[1]
+    with reserved_port() as number:
+        yield number
 
 
-@pytest.fixture(scope="module")
-def controller(tmp_path_factory):
-    path = tmp_path_factory.mktemp("controller") / "heater.ddeepc"
-    log = ddeepc.read_log(EXAMPLE, *COLUMNS)
-    ddeepc.fit(log, u_limits=(0, 100), rate_limits=10, batches=40, batch_size=32).save(path)
-    return path
+@pytest.fixture(scope="module", autouse=True)
+def bytecode_cache(tmp_path_factory):
+    """Without bytecode, each process would spend seconds compiling asyncua again."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.delenv("PYTHONDONTWRITEBYTECODE", raising=False)
+        patch.setenv("PYTHONPYCACHEPREFIX", str(tmp_path_factory.mktemp("bytecode")))
+        yield
 
 
-def test_the_loop_reaches_its_setpoint_and_outlives_the_server(controller, port, tmp_path):
-    serve = "simulate", "--port", port, "--speed", 250
+def test_the_loop_drives_the_simulator_and_outlives_it(port, tmp_path):
+    serve = "simulate", "--port", port, "--speed", 100
     url = f"opc.tcp://127.0.0.1:{port}"
     with ExitStack() as stack:
         server = stack.enter_context(started(tmp_path / "first.txt", *serve))
         server.until("Try:")
-        words = "run", controller, "--opcua", url, "--write", "--setpoint", "T1=50"
+        words = "run", HEATER, "--opcua", url, "--write", "--setpoint", "T1=50"
         loop = stack.enter_context(started(tmp_path / "run.txt", *words))
-        loop.until("written", 120)
+        loop.until("100 times real time")
+        assert "(set 50)" in loop.until("written", 12)
         server.end(signal.SIGKILL)
         loop.until("Connection lost")
         loop.until("Still trying. Cannot reach")
         server = stack.enter_context(started(tmp_path / "second.txt", *serve))
         loop.until("Connected")
-        assert "bumpless start" in loop.until("written")
-        loop.until("written", 120)
+        loop.until("written", 12)
         assert loop.end(signal.SIGTERM) == 0
         assert "1 outage(s)" in loop.until("Stopped after")
         assert server.end(signal.SIGINT) == 0
@@ -106,19 +101,13 @@ def test_the_loop_reaches_its_setpoint_and_outlives_the_server(controller, port,
 
     (path,) = tmp_path.glob("heater-*.csv")
     record = pd.read_csv(path)
-    restart = record["time"].diff().idxmax()
+    restart = record["T1"].diff().idxmin()
     for part in record[:restart], record[restart:]:
         # Each server starts cold with its heaters off, whatever the loop wrote before.
         assert 0 < part["Q1.command"].dropna().iloc[0] <= 10
-        assert part[["T1", "T2"]][-20:].median().tolist() == pytest.approx([50, 40], abs=0.5)
+        assert part["T1"].max() > part["T1"].iloc[0] + 3
     done = record.dropna().query("status.str.startswith('written')")
     assert np.array_equal(done[["Q1", "Q2"]], done[["Q1.command", "Q2.command"]])
-
-    log = ddeepc.read_log(path, *COLUMNS)
-    assert log.period == 10
-    assert len(log.starts) >= 2
-    both = [log, ddeepc.read_log(EXAMPLE, *COLUMNS)]
-    assert ddeepc.fit(both, "deepc_regularized", t_ini=3, horizon=5).inputs == ("Q1", "Q2")
 
 
 def make_certificate(folder, name, days=1, encoding="PEM", password=None):
@@ -151,7 +140,7 @@ def secure(tmp_path_factory):
     make_certificate(folder, "other")
     make_certificate(folder, "expired", days=-1)
     words = (
-        "simulate --port 0 --speed 100 --user op "
+        "simulate --port 0 --speed 25 --user op "
         "--certificate server.crt --key server.key --client-certificate client.crt"
     )
     with started(folder / "out.txt", *words.split(), DDEEPC_OPCUA_PASSWORD=PASSWORD) as server:
@@ -163,7 +152,7 @@ def keys(own="client", key=None, server="server"):
 
 
 @pytest.fixture
-def run(controller, secure, tmp_path, monkeypatch, capsys):
+def run(secure, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(secure[0])
     monkeypatch.setenv("DDEEPC_OPCUA_KEY_PASSWORD", "key word")
 
@@ -171,8 +160,8 @@ def run(controller, secure, tmp_path, monkeypatch, capsys):
         monkeypatch.delenv("DDEEPC_OPCUA_PASSWORD", raising=False)
         if password:
             monkeypatch.setenv("DDEEPC_OPCUA_PASSWORD", password)
-        fixed = [str(controller), "--opcua", url, "--record", str(tmp_path / "record.csv")]
-        code = main(["run", *fixed, "--steps", "4", "--max-age", "inf", *flags.split()])
+        fixed = [str(HEATER), "--opcua", url, "--record", str(tmp_path / "record.csv")]
+        code = main(["run", *fixed, "--steps", "4", *flags.split()])
         text = "".join(capsys.readouterr())
         assert PASSWORD not in text
         return code, text
@@ -181,7 +170,7 @@ def run(controller, secure, tmp_path, monkeypatch, capsys):
 
 
 def test_a_password_and_certificates_let_the_loop_write(run, tmp_path):
-    code, text = run(f"--write --user op {keys()}")
+    code, text = run(f"--write --max-age inf --frozen-after T1=inf --user op {keys()}")
     assert code == 0, text
     record = pd.read_csv(tmp_path / "record.csv")
     assert len(record) == 4
@@ -207,6 +196,7 @@ def test_a_password_and_certificates_let_the_loop_write(run, tmp_path):
         ("--user op --plain-password", PASSWORD, "takes only secure connections"),
         ("--steps 0", None, "above 0"),
         ("--max-age nan", None, "above 0"),
+        ("--frozen-after Q1=3", None, "NAME one of: T1, T2"),
     ],
 )
 def test_a_refusal_names_its_cause_and_leaves_no_record(run, tmp_path, flags, password, message):
@@ -222,14 +212,12 @@ def test_an_absent_server_is_an_error_at_the_start(run, port):
     assert "Cannot reach" in text
 
 
-def test_a_plain_server_takes_a_password_on_request_and_is_never_a_fallback(
-    run, controller, tmp_path
-):
+def test_a_plain_server_takes_a_password_on_request_and_is_never_a_fallback(run, tmp_path):
     words = "simulate", "--port", 0, "--speed", 100, "--user", "op"
     with started(tmp_path / "out.txt", *words, DDEEPC_OPCUA_PASSWORD=PASSWORD) as server:
         url = server.until("Try:").split()[-1]
         assert "offers no SignAndEncrypt" in run(f"--user op {keys()}", url=url)[1]
-        words = "run", controller, "--opcua", url, "--user", "op", "--plain-password"
+        words = "run", HEATER, "--opcua", url, "--user", "op", "--plain-password"
         with started(tmp_path / "run.txt", *words, DDEEPC_OPCUA_PASSWORD=PASSWORD) as loop:
             loop.until("advised", 3)
             assert loop.end(signal.SIGINT) == 0

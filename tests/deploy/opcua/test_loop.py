@@ -2,8 +2,7 @@
 
 import asyncio
 import math
-import time
-from contextlib import AsyncExitStack, asynccontextmanager
+from contextlib import AsyncExitStack
 from itertools import count
 
 import numpy as np
@@ -12,31 +11,32 @@ import pytest
 from asyncua import ua
 
 import ddeepc
-from ddeepc.deploy.opcua.bench import BENCHES
-from ddeepc.deploy.opcua.loop import Loop
-from ddeepc.deploy.opcua.mapping import map_nodes
-from ddeepc.deploy.opcua.pilot import Pilot
+from ddeepc.deploy.opcua.presets import PRESETS
 from ddeepc.deploy.opcua.security import Login
-from ddeepc.deploy.opcua.session import Address
 from ddeepc.deploy.opcua.simulator import Simulator
-from tests import EXAMPLE
+from tests.deploy.opcua.harness import (
+    COLUMNS,
+    HEATER,
+    HIGH,
+    NEVER,
+    RATE,
+    Driver,
+    heater_log,
+    on_server,
+    regularized,
+)
 
-HIGH, RATE = 60.7, 4.6  # neither is a float32 or an integer, and both round upwards
 Type = ua.VariantType
+PERIOD = 10.0
 
 
-class Rig:
-    """The heater's server with its clock stopped, and one loop at a time."""
+class HeaterServer(Driver):
+    """The heater's server. Its plant stands still unless a test advances it."""
 
     def __init__(self, runner, simulator, url, folder):
-        self.run, self.simulator, self.url = runner.run, simulator, url
-        self.nodes = simulator.nodes
-        self._records = (folder / f"{n}.csv" for n in count())
+        super().__init__(url, folder)
+        self.run, self.simulator, self.nodes = runner.run, simulator, simulator.nodes
         self._ids = count(1000)
-        log = ddeepc.read_log(EXAMPLE, ["Q1", "Q2"], ["T1", "T2"], "time")
-        self.controller = ddeepc.fit(
-            log, "deepc_regularized", u_limits=(0, HIGH), rate_limits=RATE, t_ini=4, horizon=8
-        )
 
     async def set(self, **values):
         for name, value in values.items():
@@ -49,99 +49,80 @@ class Rig:
         await node.set_writable(writable)
         return node
 
-    def loop(self, nodes=None, **options):
-        flags = [
-            f"{signal}={node if isinstance(node, str) else node.nodeid.to_string()}"
-            for signal, node in (nodes or {}).items()
-        ]
-        mapping = map_nodes(("Q1", "Q2"), ("T1", "T2"), True, nodes=flags)
-        self.samples, self.said, self.record = [], [], next(self._records)
-        return Loop(
-            self.controller.copy(),
-            mapping,
-            Address(self.url),
-            self.record,
-            self.samples.append,
-            self.said.append,
-            **{"write": True, "max_age": math.inf} | options,
-        )
-
-    @asynccontextmanager
-    async def running(self, loop):
-        stop = asyncio.Event()
-        self._task = asyncio.create_task(loop.run(stop))
-        try:
-            yield
-        finally:
-            stop.set()
-            self.tally = await self._task
-
-    async def until(self, words, times=1):
-        """Wait for new samples whose status has these words, and return the first."""
-        seen = len(self.samples)
-        async with asyncio.timeout(30):
-            while len(found := [s for s in self.samples[seen:] if words in s.status]) < times:
-                assert not self._task.done()
-                await asyncio.sleep(0.005)
-        return found[0]
+    async def drop_connections(self):
+        for transport in list(self.simulator.server.iserver.asyncio_transports):
+            transport.close()
+        await self.resume()
+        assert "Connection lost" in self.events[-1]
 
 
 @pytest.fixture(scope="module")
 def served(tmp_path_factory):
     with asyncio.Runner() as runner:
-        simulator, stack = Simulator(BENCHES["heater"], speed=400), AsyncExitStack()
+        simulator, stack = Simulator(PRESETS["heater"]), AsyncExitStack()
         url = runner.run(stack.enter_async_context(simulator.listening(0)))
-        yield Rig(runner, simulator, url, tmp_path_factory.mktemp("records"))
+        yield HeaterServer(runner, simulator, url, tmp_path_factory.mktemp("records"))
         runner.run(stack.aclose())
 
 
 @pytest.fixture
-def rig(served):
+def server(served):
     served.run(served.set(Q1=20.0, Q2=15.0, T1=34.5, T2=31.2, T1_setpoint=70.0, T2_setpoint=65.0))
     served.run(served.set(Q1_setpoint=80.0, Q2_setpoint=80.0))
     return served
 
 
-def scene(test):
-    """Run an async test on the server's event loop."""
+@on_server
+async def test_the_loop_reaches_its_setpoint_and_its_record_can_be_fitted(server):
+    await server.set(T1_setpoint=50.0, T2_setpoint=40.0)
+    async with server.running(controller=ddeepc.load(HEATER)):
+        for sample in range(160):
+            if sample == 80:
+                await server.drop_connections()
+                server.timer.time += 20 * PERIOD
+                await server.resume()
+            await server.simulator.advance()
+            await server.expect("written")
+    record = pd.read_csv(server.record)
+    for part in record[60:80], record[140:]:
+        assert part[["T1", "T2"]].median().tolist() == pytest.approx([50, 40], abs=0.5)
+    log = ddeepc.read_log(server.record, *COLUMNS)
+    assert (log.period, len(log.starts)) == (PERIOD, 2)
+    refit = ddeepc.fit([log, heater_log()], "deepc_regularized", t_ini=3, horizon=5)
+    assert refit.inputs == ("Q1", "Q2")
 
-    def run(rig):
-        rig.run(test(rig))
 
-    return run
-
-
-@scene
-async def test_advice_starts_from_the_actuator_and_touches_nothing(rig):
-    beat = await rig.add(7)
-    before = await rig.nodes["Q1"].read_data_value()
-    async with rig.running(rig.loop({"loop.heartbeat": beat}, write=False)):
-        first = await rig.until("advised", 6)
-    assert "bumpless start" in first.status
+@on_server
+async def test_advice_starts_from_the_actuator_and_touches_nothing(server):
+    beat = await server.add(7)
+    before = await server.nodes["Q1"].read_data_value()
+    async with server.running({"loop.heartbeat": beat}, write=False):
+        await server.expect("advised: bumpless start")
+        await server.expect("advised", 5)
     # Had the controller believed its own advice, it would have climbed by RATE each step.
-    assert all(20 < sample.command["Q1"] <= 20 + RATE for sample in rig.samples)
-    assert await rig.nodes["Q1"].read_data_value() == before
+    assert all(20 < sample.command["Q1"] <= 20 + RATE for sample in server.samples)
+    assert await server.nodes["Q1"].read_data_value() == before
     assert await beat.read_value() == 7
-    assert set(pd.read_csv(rig.record)["Q1"].dropna()) == {20}
+    assert set(pd.read_csv(server.record)["Q1"].dropna()) == {20}
 
 
-@scene
-async def test_commands_are_the_controllers_own(rig):
-    async with rig.running(rig.loop()):
-        first = await rig.until("written")
-    twin = rig.controller.copy()
+@on_server
+async def test_commands_are_the_controllers_own(server):
+    async with server.running():
+        first = await server.expect("written")
+    twin = regularized().copy()
     twin.reset([20, 15], [34.5, 31.2])
     expected = twin.step([34.5, 31.2], [70, 65], [80, 80], applied=[20, 15])
     assert list(first.command.values()) == pytest.approx(expected)
-    assert await rig.nodes["Q2"].read_value() == rig.samples[-1].command["Q2"]
+    assert await server.nodes["Q2"].read_value() == server.samples[-1].command["Q2"]
 
 
-@scene
-async def test_writes_have_the_nodes_type_and_keep_the_limits_after_rounding(rig):
-    nodes = {"Q1": await rig.add(40.0, Type.Float), "Q2": await rig.add(40, Type.UInt16)}
-    async with rig.running(rig.loop(nodes)):
-        await rig.until("written", 12)
-    u = np.array([[40, 40]] + [list(s.command.values()) for s in rig.samples if s.command])
+@on_server
+async def test_writes_have_the_nodes_type_and_keep_the_limits_after_rounding(server):
+    nodes = {"Q1": await server.add(40.0, Type.Float), "Q2": await server.add(40, Type.UInt16)}
+    async with server.running(nodes, frozen_after=NEVER):
+        await server.expect("written", 12)
+    u = np.array([[40, 40]] + [list(s.command.values()) for s in server.samples if s.command])
     assert np.abs(np.diff(u, axis=0)).max() <= RATE + 1e-12
     assert HIGH - 1e-4 < u[:, 0].max() <= HIGH
     assert u[:, 1].max() == 60
@@ -150,13 +131,13 @@ async def test_writes_have_the_nodes_type_and_keep_the_limits_after_rounding(rig
     assert [value.Value for value in written] == list(u[-1])
 
 
-@scene
-async def test_a_stuck_actuator_is_recorded_as_stuck_and_winds_nothing_up(rig):
-    stuck = await rig.add(11.0, writable=False)
+@on_server
+async def test_a_stuck_actuator_is_recorded_as_stuck_and_winds_nothing_up(server):
+    stuck = await server.add(11.0, writable=False)
     by_uri = f"nsu=urn:ddeepc:simulator;i={stuck.nodeid.Identifier}"
-    async with rig.running(rig.loop({"Q1.readback": by_uri})):
-        await rig.until("written", 6)
-    record = pd.read_csv(rig.record)
+    async with server.running({"Q1.readback": by_uri}, frozen_after=NEVER):
+        await server.expect("written", 6)
+    record = pd.read_csv(server.record)
     assert set(record["Q1"].dropna()) == {11}
     assert 11 < record["Q1.command"].max() <= 11 + RATE
     followed = record.dropna()
@@ -167,10 +148,10 @@ def quality(name):
     return ua.DataValue(ua.Variant(30.0), ua.StatusCode(getattr(ua.StatusCodes, name)))
 
 
-@scene
-async def test_unusable_values_hold_the_actuators_until_they_mend(rig):
-    async with rig.running(rig.loop()):
-        await rig.until("written")
+@on_server
+async def test_unusable_values_hold_the_actuators_until_they_mend(server):
+    async with server.running():
+        await server.expect("written")
         for signal, value, words in [
             ("T1", quality("BadSensorFailure"), "T1 has quality BadSensorFailure"),
             ("T2", quality("UncertainLastUsableValue"), "T2 has quality Uncertain"),
@@ -179,136 +160,155 @@ async def test_unusable_values_hold_the_actuators_until_they_mend(rig):
             ("T1_setpoint", math.nan, "T1.setpoint is nan"),
             ("Q2_setpoint", quality("BadNoCommunication"), "Q2.setpoint has quality"),
         ]:
-            await rig.set(**{signal: value})
-            await rig.until(f"held: {words}")
-            await rig.set(Q1=5.0)  # an operator takes over
-            await rig.until(f"held: {words}", 3)
-            assert await rig.nodes["Q1"].read_value() == 5
-            await rig.set(**{signal: 30.0})
-            resumed = await rig.until("written")
+            await server.set(**{signal: value, "Q1": 5.0})  # and an operator takes over
+            await server.expect(f"held: {words}", 3)
+            assert await server.nodes["Q1"].read_value() == 5
+            await server.set(**{signal: 30.0})
+            resumed = await server.expect("written: bumpless start")
             assert abs(resumed.command["Q1"] - 5) <= RATE
-    assert sum("bumpless start" in sample.status for sample in rig.samples) >= 7
 
 
-@scene
-async def test_a_frozen_measurement_is_stale_but_a_resting_setpoint_is_not(rig):
-    async def refresh(*names):
-        while True:
-            await rig.set(**dict.fromkeys(names, 30.0))  # the same value, newly stamped
-            await asyncio.sleep(0.005)
-
-    live = asyncio.create_task(refresh("T2"))
-    async with rig.running(rig.loop(max_age=None)):
-        await rig.until("held: T1 is stale (--max-age is 30 s)", 3)
-        revived = asyncio.create_task(refresh("T1"))
-        await rig.until("written", 5)
-    live.cancel()
-    revived.cancel()
-    assert not any("setpoint" in sample.status for sample in rig.samples)
+@on_server
+async def test_a_steady_reading_stays_fresh_and_a_later_setpoint_is_followed(server):
+    await server.set(Q1=0.0, Q2=0.0, T1=21.0, T2=21.0, T1_setpoint=10.0, T2_setpoint=10.0)
+    async with server.running(controller=ddeepc.load(HEATER)):
+        assert (await server.expect("written", 40)).command == {"Q1": 0, "Q2": 0}
+        await server.set(T1_setpoint=45.0)
+        assert (await server.expect("written", 3)).command["Q1"] > 10
 
 
-@scene
-async def test_a_refused_write_is_reported_and_stops_the_heartbeat(rig):
-    actuator, beat = await rig.add(10.0), await rig.add(False)
-    async with rig.running(rig.loop({"Q1": actuator, "loop.heartbeat": beat})):
-        await rig.until("written")
+@on_server
+async def test_max_age_makes_a_measurement_stale_but_never_a_setpoint(server):
+    async with server.running(max_age=3.9 * PERIOD, frozen_after=NEVER):
+        await server.expect("written")
+        await server.set(T1=30.0)
+        for words in ["written"] * 4 + ["held: T1 is stale (--max-age is 39 s)"] * 3:
+            await server.set(T2=30.0)  # the same value, newly stamped
+            await server.expect(words)
+        await server.set(T1=30.0)
+        await server.expect("written")
+    assert not any(word in s.status for s in server.samples for word in ("setpoint", "T2"))
+
+
+@on_server
+async def test_a_frozen_value_with_fresh_stamps_stops_the_heartbeat_until_it_moves(server):
+    beat = await server.add(False)
+    async with server.running({"loop.heartbeat": beat}, ddeepc.load(HEATER)):
+        for _ in range(30):
+            await server.set(T1=34.5, T2=31.2)
+            last_beat = await beat.read_data_value()
+            if "held" in (await server.expect("")).status:
+                break
+        await server.expect("putting the inputs back", 2)
+        await server.drop_connections()
+        await server.resume()
+        await server.expect("is frozen at", 12)
+        await server.expect("no control until it changes")
+        assert [await server.nodes[name].read_value() for name in ("Q1", "Q2")] == [20, 15]
+        assert await beat.read_data_value() == last_beat
+        await server.set(T1=34.6, T2=31.3)
+        await server.expect("written: bumpless start")
+        assert await beat.read_value() != last_beat.Value.Value
+    record = pd.read_csv(server.record)
+    assert record[["T1", "T2"]].isna().any(axis=1).equals(record["status"].str.startswith("held"))
+    assert record["Q1.command"].dropna().diff().abs().max() <= 10 + 1e-9
+
+
+@on_server
+async def test_a_refused_write_is_reported_and_stops_the_heartbeat(server):
+    actuator, beat = await server.add(10.0), await server.add(False)
+    async with server.running({"Q1": actuator, "loop.heartbeat": beat}, frozen_after=NEVER):
+        await server.expect("written")
         await actuator.set_writable(False)
-        await rig.until("Q1 refused the write (BadUserAccessDenied)")
         stuck, last_beat = await actuator.read_value(), await beat.read_data_value()
-        await rig.until("refused:", 3)
+        await server.expect("Q1 refused the write (BadUserAccessDenied)", 4)
         assert await beat.read_data_value() == last_beat
         await actuator.set_writable(True)
-        assert (await rig.until("written")).command["Q1"] <= stuck + RATE
-    assert rig.tally.outcomes["refused"] >= 4
-    assert await beat.read_value() is bool(rig.tally.outcomes["written"] % 2)
+        assert (await server.expect("written")).command["Q1"] <= stuck + RATE
+    assert server.summary.outcomes == {"written": 2, "refused": 4}
+    assert (last_beat.Value.Value, await beat.read_value()) == (True, False)
 
 
-@scene
-async def test_the_enable_node_decides_who_drives(rig):
-    switch, beat = await rig.add(False), await rig.add(7, Type.Int16)
-    async with rig.running(rig.loop({"loop.enable": switch, "loop.heartbeat": beat})):
-        await rig.until("loop.enable is off", 3)
-        assert await rig.nodes["Q1"].read_value() == 20
-        assert await beat.read_value() in (0, 1)
+@on_server
+async def test_the_enable_node_decides_who_drives(server):
+    switch, beat = await server.add(False), await server.add(7, Type.Int16)
+    async with server.running({"loop.enable": switch, "loop.heartbeat": beat}):
+        await server.expect("loop.enable is off", 3)
+        assert await server.nodes["Q1"].read_value() == 20
+        assert await beat.read_value() == 1
         await switch.write_value(True)
-        assert 20 < (await rig.until("written")).command["Q1"] <= 20 + RATE
+        assert 20 < (await server.expect("written")).command["Q1"] <= 20 + RATE
 
 
-@scene
-async def test_an_overrun_is_reported_and_its_periods_are_skipped(rig):
-    async with rig.running(rig.loop()):
-        await rig.until("written")
-        time.sleep(0.3)  # twelve periods
-        await rig.until("written", 3)
-    gaps = np.diff([sample.tick for sample in rig.samples]) - 1
-    assert gaps.max() >= 10
-    assert rig.tally.missed == gaps.sum()
-    assert any(f"Overrun: skipped {gaps.max()} " in line for line in rig.said)
+@on_server
+async def test_an_overrun_is_reported_and_its_periods_are_skipped(server):
+    async with server.running():
+        await server.expect("written")
+        server.timer.time += 12 * PERIOD
+        await server.resume()
+        await server.expect("written", 2)
+    assert [sample.tick for sample in server.samples] == [0, 13, 14]
+    assert server.summary.missed == 12
+    assert "Overrun: skipped 12 period(s) before 130 s." in server.events
 
 
-@scene
-async def test_a_command_that_comes_far_too_late_is_not_written(rig):
+@on_server
+async def test_a_command_that_comes_far_too_late_is_not_written(server):
     def slowly(node, attribute):
-        time.sleep(0.1)  # four periods
+        server.timer.time += 4 * PERIOD
         return ua.DataValue(ua.Variant(30.0))
 
-    sensor = await rig.add(30.0)
-    rig.simulator.server.set_attribute_value_callback(sensor.nodeid, slowly)
-    await rig.loop({"T1": sensor}, steps=2).run(asyncio.Event())
-    assert [s.status for s in rig.samples] == ["held: the command came too late to be written"] * 2
-    assert await rig.nodes["Q1"].read_value() == 20
+    sensor = await server.add(30.0)
+    server.simulator.server.set_attribute_value_callback(sensor.nodeid, slowly)
+    async with server.running({"T1": sensor}):
+        await server.expect("held: the command came too late to be written", 2)
+    assert await server.nodes["Q1"].read_value() == 20
 
 
-def test_a_short_gap_keeps_the_history_and_a_long_one_starts_afresh(rig):
-    mapping = map_nodes(("Q1", "Q2"), ("T1", "T2"), True)
-    pilot = Pilot(rig.controller.copy(), mapping, dict.fromkeys(mapping.inputs, Type.Double))
-    twin, u, y_ref = rig.controller.copy(), [20.0, 15.0], [35.0, 31.5]
-
-    def both(tick, y):
-        signals = [*mapping.inputs, *mapping.outputs, *mapping.setpoints]
-        command, _ = pilot.command(tick, dict(zip(signals, u + y + y_ref + u, strict=True)))
-        assert list(command.values()) == pytest.approx(twin.step(y, y_ref, u, applied=u))
-
-    twin.reset(u, [34.5, 31.2])
-    both(0, [34.5, 31.2])
-    for _ in range(2):
-        twin.step(None, y_ref, u, applied=u)
-    both(3, [34.8, 31.4])
-    twin.reset(u, [35.1, 31.6])
-    both(7, [35.1, 31.6])
-
-
-@scene
-async def test_a_login_refused_on_reconnecting_ends_the_run_with_its_record(rig):
-    gate = rig.simulator.server.iserver.user_manager
+@on_server
+async def test_a_login_refused_on_reconnecting_ends_the_run_with_its_record(server):
+    users = server.simulator.server.iserver.user_manager
     with pytest.raises(ddeepc.DeePCError, match="refused the login"):
-        async with rig.running(rig.loop()):
-            await rig.until("written", 2)
-            gate.login = Login("someone", "else")
+        async with server.running():
+            await server.expect("written", 2)
+            await server.drop_connections()
+            users.login = Login("someone", "else")
             try:
-                for transport in list(rig.simulator.server.iserver.asyncio_transports):
-                    transport.close()
-                await asyncio.wait([rig._task], timeout=30)
+                await server.resume()
             finally:
-                gate.login = None
-    assert len(pd.read_csv(rig.record)) == len(rig.samples)
+                users.login = None
+    assert len(pd.read_csv(server.record)) == 2
 
 
-@scene
-async def test_every_unfit_node_is_named_before_anything_is_written(rig):
+@on_server
+async def test_a_server_that_ignores_indices_has_elements_read_but_never_written(server):
+    array = await server.add([1.0, 33.0, 3.0])
+    name = array.nodeid.to_string()
+    async with server.running({"T1": f"{name}[1]"}):
+        assert (await server.expect("written")).values["T1"] == 33
+        await array.write_value([], Type.Double)
+        await server.expect("held: T1 is not a number")
+    await array.write_value([1.0, 2.0])
+    with pytest.raises(ddeepc.DeePCError, match=r"Q1 .* could overwrite the whole array"):
+        await server.loop({"Q1": f"{name}[0]"}).run(asyncio.Event())
+    assert await array.read_value() == [1, 2]
+
+
+@on_server
+async def test_every_unsuitable_node_is_named_before_anything_is_written(server):
     nodes = {
         "T1": "ns=2;s=Nowhere",
-        "T2": await rig.add("warm"),
-        "Q1": await rig.add(1.0, writable=False),
+        "T2": await server.add("warm"),
+        "Q1": await server.add(1.0, writable=False),
         "Q2": "ns=2;s=Q1.setpoint",
-        "T1.setpoint": await rig.add([1.0, 2.0]),
+        "T1.setpoint": await server.add([1.0, 2.0]),
         "T2.setpoint": "Tank.Level",
         "Q2.setpoint": "i=85",
         "Q1.readback": "nsu=urn:other;i=1",
         "Q2.readback": "ns=99999;i=1",
     }
     with pytest.raises(ddeepc.DeePCError) as caught:
-        await rig.loop(nodes).run(asyncio.Event())
+        await server.loop(nodes).run(asyncio.Event())
     faults = {line.split()[0]: line for line in str(caught.value).splitlines()[1:-1]}
     expected = [
         "BadNodeIdUnknown",
@@ -323,24 +323,25 @@ async def test_every_unfit_node_is_named_before_anything_is_written(rig):
     ]
     for signal, words in zip(nodes, expected, strict=True):
         assert words in faults[signal]
-    assert not rig.record.exists()
-    assert not rig.samples
+    assert not server.record.exists()
+    assert not server.samples
 
 
-@scene
-async def test_an_integer_node_that_could_never_move_is_refused(rig):
-    loop = rig.loop({"Q1": await rig.add(1, Type.Int32)})
-    log = ddeepc.read_log(EXAMPLE, ["Q1", "Q2"], ["T1", "T2"], "time")
-    loop.controller = ddeepc.fit(log, "deepc_regularized", rate_limits=0.5, t_ini=2, horizon=4)
+@on_server
+async def test_an_integer_node_that_could_never_move_is_refused(server):
+    loop = server.loop({"Q1": await server.add(1, Type.Int32)})
+    loop.controller = ddeepc.fit(
+        heater_log(), "deepc_regularized", rate_limits=0.5, t_ini=2, horizon=4
+    )
     with pytest.raises(ddeepc.DeePCError, match="Q1 is of type Int32"):
         await loop.run(asyncio.Event())
 
 
-@scene
-async def test_the_simulators_actuators_saturate_and_ignore_nonsense(rig):
-    await rig.set(Q1=250.0, Q2=7.0)
-    await rig.simulator.advance()
-    await rig.set(Q2=math.nan)
-    await rig.simulator.advance()
-    assert [await rig.nodes[name].read_value() for name in ("Q1", "Q2")] == [100, 7]
-    assert 21 < await rig.nodes["T1"].read_value() < 40
+@on_server
+async def test_the_simulators_actuators_saturate_and_ignore_nonsense(server):
+    await server.set(Q1=250.0, Q2=7.0)
+    await server.simulator.advance()
+    await server.set(Q2=math.nan)
+    await server.simulator.advance()
+    assert [await server.nodes[name].read_value() for name in ("Q1", "Q2")] == [100, 7]
+    assert 20 < await server.nodes["T1"].read_value() < 80

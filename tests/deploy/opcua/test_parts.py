@@ -4,6 +4,7 @@ import asyncio
 import math
 import struct
 from datetime import UTC, datetime, timedelta
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,12 +14,14 @@ from hypothesis import strategies as st
 
 from ddeepc import DeePCError, read_log
 from ddeepc.deploy.opcua import timing
-from ddeepc.deploy.opcua.bench import BENCHES
-from ddeepc.deploy.opcua.mapping import map_nodes
+from ddeepc.deploy.opcua.mapping import map_nodes, parse_thresholds
+from ddeepc.deploy.opcua.presets import PRESETS
 from ddeepc.deploy.opcua.record import Record, Sample, record_path
 from ddeepc.deploy.opcua.session import checked_url
-from ddeepc.deploy.opcua.values import NUMBERS, Freshness, representable
+from ddeepc.deploy.opcua.stepper import Stepper
+from ddeepc.deploy.opcua.values import NUMBERS, Freshness, representable, state_fault
 from ddeepc.signals.spreadsheet import escaped, unescaped
+from tests.deploy.opcua.harness import regularized
 
 NOON = datetime(2025, 1, 1, 12, tzinfo=UTC)
 
@@ -69,6 +72,19 @@ def test_a_bad_mapping_is_named(tmp_path, text, flags, message):
         map_nodes(["Q"], ["T"], False, file=file, **flags)
 
 
+def test_thresholds_are_positive_and_name_an_output():
+    assert parse_thresholds(["T=2.5", "a=b=inf"], ["T", "a=b"]) == {"T": 2.5, "a=b": math.inf}
+    for texts in ["T=0"], ["T=nan"], ["T=much"], ["Q=1"], ["T=1", "T=2"]:
+        with pytest.raises(DeePCError, match="--frozen-after"):
+            parse_thresholds(texts, ["T"])
+
+
+def test_a_state_that_is_unknown_or_unreadable_is_not_running():
+    assert state_fault(ua.DataValue(ua.Variant(0))) is None
+    assert "is 99, not Running" in state_fault(ua.DataValue(ua.Variant(99)))
+    assert "state is not a number" in state_fault(ua.DataValue())
+
+
 def test_urls_get_the_standard_port_and_never_carry_a_password():
     assert checked_url("opc.tcp://plc/path") == "opc.tcp://plc:4840/path"
     assert checked_url("opc.tcp://[::1]:12") == "opc.tcp://[::1]:12"
@@ -101,7 +117,7 @@ def stamped(value, source, server=None):
     return ua.DataValue(ua.Variant(value), SourceTimestamp=source, ServerTimestamp=server)
 
 
-def test_age_is_judged_by_signs_of_life_whatever_the_devices_clock_says():
+def test_age_is_judged_by_changes_whatever_the_devices_clock_says():
     slow, second = NOON - timedelta(hours=1), timedelta(seconds=1)
     freshness = Freshness()
     assert freshness.age(stamped(1.0, slow), 0, NOON) == 3600
@@ -112,7 +128,7 @@ def test_age_is_judged_by_signs_of_life_whatever_the_devices_clock_says():
     assert Freshness().age(stamped(1.0, NOON + second), 0, NOON) == 0
 
 
-def test_the_clock_skips_what_it_missed_and_keeps_its_grid(monkeypatch):
+def test_the_clock_skips_what_it_missed_and_keeps_its_grid():
     now = [100.0]
     oversleep = iter([0.2, 0.2, 0, 3.7, 0, 0])
 
@@ -120,25 +136,42 @@ def test_the_clock_skips_what_it_missed_and_keeps_its_grid(monkeypatch):
         now[0] += max(seconds, 0) + next(oversleep)
 
     async def ticks():
-        clock, seen = timing.Clock(1.0), []
+        clock, seen = timing.Clock(1.0, SimpleNamespace(now=lambda: now[0], pause=pause)), []
         for work in 0.1, 2.6, 0.1, 0.1, 0.1:
             seen.append((await clock.tick(asyncio.Event()), now[0] - 100))
             now[0] += work
         return seen
 
-    monkeypatch.setattr(timing, "pause", pause)
-    monkeypatch.setattr(timing, "time", type("T", (), {"monotonic": lambda: now[0]}))
     assert np.allclose(asyncio.run(ticks()), [(0, 0.2), (1, 1.2), (4, 4), (9, 9), (10, 10)])
 
 
 def test_a_stop_ends_a_long_wait():
     async def wait():
-        stop, clock = asyncio.Event(), timing.Clock(3600.0)
+        stop, clock = asyncio.Event(), timing.Clock(3600.0, timing.Timer())
         await clock.tick(stop)
         asyncio.get_running_loop().call_later(0.01, stop.set)
         return await clock.tick(stop), await timing.unless_stopped(asyncio.sleep(3600, 1), stop)
 
     assert asyncio.run(wait()) == (None, None)
+
+
+def test_a_short_gap_keeps_the_history_and_a_long_one_starts_afresh():
+    mapping = map_nodes(("Q1", "Q2"), ("T1", "T2"), True)
+    stepper = Stepper(regularized().copy(), mapping)
+    twin, u, y_ref = regularized().copy(), [20.0, 15.0], [35.0, 31.5]
+
+    def both(tick, y):
+        signals = [*mapping.inputs, *mapping.outputs, *mapping.setpoints]
+        command, _ = stepper.step(tick, dict(zip(signals, u + y + y_ref + u, strict=True)))
+        assert list(command.values()) == pytest.approx(twin.step(y, y_ref, u, applied=u))
+
+    twin.reset(u, [34.5, 31.2])
+    both(0, [34.5, 31.2])
+    for _ in range(2):
+        twin.step(None, y_ref, u, applied=u)
+    both(3, [34.8, 31.4])
+    twin.reset(u, [35.1, 31.6])
+    both(7, [35.1, 31.6])
 
 
 def sample(tick, q, t):
@@ -207,9 +240,9 @@ def test_a_failing_record_is_reported_once_and_stops_nothing(tmp_path):
     assert len(said) == 1
 
 
-@pytest.mark.parametrize("name", BENCHES)
+@pytest.mark.parametrize("name", PRESETS)
 def test_each_simulated_plant_starts_at_rest_away_from_its_setpoint(name):
-    bench = BENCHES[name]
-    x = bench.rest(bench.u_start)
-    assert bench.plant.step(x, np.array([bench.u_start])) == pytest.approx(x, rel=1e-6)
-    assert np.abs(bench.plant.measure(bench.rest(bench.u_target) - x)).min() > 1
+    preset = PRESETS[name]
+    x = preset.rest(preset.u_start)
+    assert preset.plant.step(x, np.array([preset.u_start])) == pytest.approx(x, rel=1e-6)
+    assert np.abs(preset.plant.measure(preset.rest(preset.u_target) - x)).min() > 1

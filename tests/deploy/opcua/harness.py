@@ -1,0 +1,132 @@
+"""What the live loop's tests share: controllers, and a loop that takes a sample when told to."""
+
+import asyncio
+import math
+import socket
+from contextlib import asynccontextmanager, contextmanager
+from functools import cache, wraps
+from itertools import count
+from pathlib import Path
+
+import ddeepc
+from ddeepc.deploy.opcua.loop import Loop
+from ddeepc.deploy.opcua.mapping import map_nodes
+from ddeepc.deploy.opcua.session import Address
+from ddeepc.deploy.opcua.timing import Timer
+from tests import EXAMPLE
+
+COLUMNS = ["Q1", "Q2"], ["T1", "T2"], "time"
+# deep_rollout, stored so that no test trains it. It was fitted to `heater_log()` with
+# u_limits=(0, 100), rate_limits=10, width=16, batches=120 and batch_size=48.
+HEATER = Path(__file__).with_name("heater.ddeepc")
+HIGH, RATE = 60.7, 4.6  # neither is a float32 or an integer, and both round upwards
+NEVER = {"T1": math.inf, "T2": math.inf}  # as `frozen_after`, where a test's plant stands still
+
+
+@cache
+def heater_log():
+    return ddeepc.read_log(EXAMPLE, *COLUMNS)
+
+
+@cache
+def regularized():
+    return ddeepc.fit(
+        heater_log(), "deepc_regularized", u_limits=(0, HIGH), rate_limits=RATE, t_ini=4, horizon=8
+    )
+
+
+@contextmanager
+def reserved_port():
+    """Yield a loopback port that stays ours even while no server listens on it."""
+    with socket.socket() as reservation:
+        reservation.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        reservation.bind(("127.0.0.1", 0))
+        yield reservation.getsockname()[1]
+
+
+class ManualTimer(Timer):
+    """Time that passes only in pauses, each of which lasts until the test ends it."""
+
+    def __init__(self):
+        self.time, self.pauses, self.manual = 0.0, [], True
+        self.paused, self.resume = asyncio.Queue(), asyncio.Queue()
+
+    def now(self):
+        return self.time
+
+    async def pause(self, seconds, stop):
+        self.pauses.append(seconds)
+        if self.manual:
+            self.paused.put_nowait(None)
+            await self.resume.get()
+        self.time += max(seconds, 0)
+
+
+class Driver:
+    """Runs one loop at a time against `url`, in lockstep with the test, whatever the load."""
+
+    def __init__(self, url, folder):
+        self.url = url
+        self._records = (folder / f"{n}.csv" for n in count())
+
+    def loop(self, nodes=None, controller=None, **options):
+        controller = (controller or regularized()).copy()
+        flags = [
+            f"{signal}={node if isinstance(node, str) else node.nodeid.to_string()}"
+            for signal, node in (nodes or {}).items()
+        ]
+        self.samples, self.events, self.record = [], [], next(self._records)
+        self.timer = ManualTimer()
+        return Loop(
+            controller,
+            map_nodes(controller.inputs, controller.outputs, controller.needs_u_ref, nodes=flags),
+            Address(self.url),
+            self.record,
+            self.samples.append,
+            self.events.append,
+            **{"write": True, "timer": self.timer} | options,
+        )
+
+    @asynccontextmanager
+    async def running(self, *arguments, **options):
+        stop = asyncio.Event()
+        self._task = asyncio.create_task(self.loop(*arguments, **options).run(stop))
+        self._task.add_done_callback(self.timer.paused.put_nowait)
+        try:
+            await self._next_pause()
+            yield
+        finally:
+            stop.set()
+            self.timer.manual = False
+            self.timer.resume.put_nowait(None)
+            self.summary = await self._task
+
+    async def resume(self):
+        """Let the loop go on to its next pause: past one sample, or one try to connect."""
+        self.timer.resume.put_nowait(None)
+        await self._next_pause()
+
+    async def expect(self, words, times=1):
+        """Take samples, each of which must have these words in its status; return the last."""
+        for _ in range(times):
+            taken = len(self.samples)
+            await self.resume()
+            assert len(self.samples) == taken + 1, self.events
+            assert words in self.samples[-1].status
+        return self.samples[-1]
+
+    async def _next_pause(self):
+        await asyncio.wait_for(self.timer.paused.get(), 120)
+        if self._task.done():
+            self._task.result()
+            raise AssertionError("the loop ended early")
+
+
+def on_server(test):
+    """Run an async test on the event loop of its fixture `server`."""
+
+    @wraps(test)
+    def run(server, **fixtures):
+        server.run(test(server, **fixtures))
+
+    return run
