@@ -1,4 +1,5 @@
 # The stage graph. A new plant needs only an entry in params.yaml.
+# The code of a stage is ddeepc/study/stages/<stage>.py.
 
 vars:
   - library.yaml
@@ -15,12 +16,18 @@ stages:
       deps:
         - ${item.source}
         - flows/generate.py
-        - ${library}/study/experiment.py
-        - ${library}/study/simulators.py
-        - ${library}/plants
+        - ${library}/study/stages/generate.py
+        - ${library}/study/shared
+        - ${library}/study/runtime
+        - ${library}/tracking
         - ${library}/signals
+        - ${library}/plants
         - ${library}/models
         - ${library}/diagnosis
+        - ${library}/training/settings.py
+        - ${library}/errors.py
+        - ${library}/files.py
+        - ${library}/progress.py
       outs:
         - data/${key}/experiment
 
@@ -34,10 +41,16 @@ stages:
       deps:
         - data/${key}/experiment
         - flows/hankel.py
-        - ${library}/study/horizons.py
-        - ${library}/models/dynamics.py
-        - ${library}/signals/hankel.py
-        - ${library}/models/responses.py
+        - ${library}/study/stages/hankel.py
+        - ${library}/study/shared
+        - ${library}/study/runtime
+        - ${library}/tracking
+        - ${library}/signals
+        - ${library}/plants
+        - ${library}/models
+        - ${library}/training/settings.py
+        - ${library}/errors.py
+        - ${library}/files.py
       outs:
         - data/${key}/hankel.npz
 
@@ -56,23 +69,23 @@ stages:
         - data/${key}/experiment
         - data/${key}/hankel.npz
         - flows/train.py
-        - ${library}/study/train_files.py
-        - ${library}/study/training.py
-        - ${library}/study/validation.py
+        - ${library}/study/stages/train.py
+        - ${library}/study/shared
+        - ${library}/study/runtime
+        - ${library}/tracking
+        - ${library}/signals
+        - ${library}/plants
+        - ${library}/models
         - ${library}/control
         - ${library}/training
-        - ${library}/models/refinement.py
-        - ${library}/models/dynamics.py
-        - ${library}/signals/excerpt.py
-        - ${library}/signals/hankel.py
-        - ${library}/signals/log.py
-        - ${library}/models/predictor.py
-        - ${library}/models/responses.py
-        - ${library}/signals/scaling.py
+        # Not the whole folder, so that a change to a report retrains nothing.
         - ${library}/evaluation/closed_loop.py
         - ${library}/evaluation/metrics.py
         - ${library}/evaluation/scenario.py
         - ${library}/evaluation/tuning.py
+        - ${library}/errors.py
+        - ${library}/files.py
+        - ${library}/progress.py
       outs:
         - data/${key}/controllers
         - data/results/${key}/training.json
@@ -95,17 +108,18 @@ stages:
         - data/${key}/hankel.npz
         - data/${key}/controllers
         - flows/evaluate.py
-        - ${library}/study/evaluate_files.py
-        - ${library}/study/rows.py
-        - ${library}/study/scoring.py
-        - ${library}/study/validation.py
+        - ${library}/study/stages/evaluate.py
+        - ${library}/study/shared
+        - ${library}/study/runtime
+        - ${library}/tracking
+        - ${library}/signals
+        - ${library}/plants
+        - ${library}/models
         - ${library}/control
-        - ${library}/evaluation/closed_loop.py
-        - ${library}/evaluation/metrics.py
-        - ${library}/evaluation/oracle.py
-        - ${library}/evaluation/plots.py
-        - ${library}/evaluation/scenario.py
-        - ${library}/evaluation/timing.py
+        - ${library}/evaluation
+        - ${library}/training/settings.py
+        - ${library}/errors.py
+        - ${library}/files.py
       outs:
         - data/${key}/trials.npz
         - data/results/${key}/nominal.npz
@@ -128,9 +142,19 @@ stages:
         - data/${key}/controllers
         - data/${key}/trials.npz
         - flows/timing.py
-        - ${library}/study/timing.py
+        - ${library}/study/stages/time.py
+        - ${library}/study/shared
+        - ${library}/study/runtime
+        - ${library}/tracking
+        - ${library}/signals
+        - ${library}/plants
+        - ${library}/models
         - ${library}/control
-        - ${library}/evaluation/timing.py
+        - ${library}/evaluation
+        - ${library}/training
+        - ${library}/errors.py
+        - ${library}/files.py
+        - ${library}/progress.py
       metrics:
         - data/results/${key}/timing.json
 
@@ -143,11 +167,15 @@ stages:
     deps:
       - data/results
       - flows/report.py
-      - ${library}/study/results.py
-      - ${library}/evaluation/plots.py
-      - ${library}/evaluation/reports/page.py
-      - ${library}/evaluation/reports/study.py
-      - ${library}/evaluation/reports/study_facts.py
-      - ${library}/evaluation/reports/templates
+      - ${library}/study/stages/report.py
+      - ${library}/study/shared
+      - ${library}/study/runtime
+      - ${library}/tracking
+      - ${library}/signals
+      - ${library}/plants
+      - ${library}/evaluation
+      - ${library}/training/settings.py
+      - ${library}/errors.py
+      - ${library}/files.py
     outs:
       - data/report/index.html

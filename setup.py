@@ -1,6 +1,7 @@
 """Builds the step kernel and packs the workspace's files. The rest is in pyproject.toml."""
 
 import runpy
+import shutil
 import sys
 from pathlib import Path
 
@@ -11,9 +12,13 @@ from setuptools.command.build_py import build_py
 
 class BuildWithTemplate(build_py):
     def run(self) -> None:
+        if self.editable_mode:  # an editable install reads the checkout itself
+            super().run()
+            return
+        # An earlier build in this clone may have left modules that have since moved.
+        shutil.rmtree(Path(self.build_lib, "ddeepc"), ignore_errors=True)
         super().run()
-        if not self.editable_mode:  # an editable install reads the checkout itself
-            runpy.run_path("ddeepc/study/template.py")["pack_template"](Path(self.build_lib))
+        runpy.run_path("ddeepc/study/workspace/template.py")["pack_template"](Path(self.build_lib))
 
 
 flags = ["/O2"] if sys.platform == "win32" else ["-O3", "-fno-trapping-math"]

@@ -8,6 +8,7 @@ Task times come from Prefect's own database; import times from a hook in each Py
 """
 
 import argparse
+import os
 import shutil
 import sqlite3
 import subprocess
@@ -86,7 +87,8 @@ def measure(workspace: Workspace, scratch: Path) -> None:
     (scratch / "sitecustomize.py").write_text(IMPORT_HOOK)
     imports = scratch / "imports.txt"
     imports.touch()
-    env = workspace.env | {"PYTHONPATH": str(scratch), "IMPORT_LOG": str(imports)}
+    path = os.pathsep.join(filter(None, [str(scratch), os.environ.get("PYTHONPATH")]))
+    env = workspace.env | {"PYTHONPATH": path, "IMPORT_LOG": str(imports)}
     start, peak = time.time(), 0
     dvc = subprocess.Popen(["dvc", "repro"], cwd=workspace.root, env=env)
     while dvc.returncode is None:

@@ -14,6 +14,7 @@ import ddeepc
 from ddeepc.evaluation.closed_loop import Feedback, OpenLoop, run
 from ddeepc.evaluation.metrics import score
 from ddeepc.evaluation.timing import record, replay
+from ddeepc.study.sweep.markdown import markdown_table
 from tests.collection import Case, Network, path
 
 SETTINGS = {
@@ -37,16 +38,16 @@ def measure(method, size, samples):
     ours, held = (score(each, scenario, np.ones(size))["rmse"] for each in runs)
     times = replay(controller, record(runs[0], scenario))[0]
     quality = "" if method == "deep_i" else f"{ours / held:.2f}"  # 20 epochs are not training
-    return (
-        f"{seconds:.1f} | {megabytes:.0f} | {np.median(times):.2f} | {times.mean():.2f} | {quality}"
-    )
+    figures = f"{seconds:.1f}", f"{megabytes:.0f}", f"{np.median(times):.2f}", f"{times.mean():.2f}"
+    return [method, f"{size} x {size}", f"{samples:,}", *figures, quality]
 
 
 if __name__ == "__main__":
-    print("| method | plant | samples | fit, s | peak MB | median µs | mean | RMSE / open loop |")
-    print("|" + " --- |" * 8)
+    header = ["method", "plant", "samples", "fit, s", "peak MB", "median µs", "mean"]
     with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
-        for method in SETTINGS:
-            for size, samples in (3, 10_000), (3, 100_000), (10, 10_000):
-                figures = pool.submit(measure, method, size, samples).result()
-                print(f"| {method} | {size} x {size} | {samples:,} | {figures} |", flush=True)
+        rows = [
+            pool.submit(measure, method, size, samples).result()
+            for method in SETTINGS
+            for size, samples in ((3, 10_000), (3, 100_000), (10, 10_000))
+        ]
+    print(markdown_table([*header, "RMSE / open loop"], rows), end="")

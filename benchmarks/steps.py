@@ -21,9 +21,11 @@ from ddeepc.deploy.onnx_export import onnx_model
 from ddeepc.evaluation.closed_loop import Feedback, run
 from ddeepc.evaluation.scenario import Scenario
 from ddeepc.evaluation.timing import median_call, record, replay, time_cvxpy
-from ddeepc.study.experiment import excite, load_experiment
-from ddeepc.study.layout import Layout
-from ddeepc.study.params import load_params
+from ddeepc.study.shared.experiment import excite, load_experiment
+from ddeepc.study.shared.fitting import fit_controller
+from ddeepc.study.shared.params import load_params
+from ddeepc.study.shared.paths import PlantPaths
+from ddeepc.study.sweep.markdown import markdown_table
 from ddeepc.training.networks import bare_forward
 
 PLANT = "reactor_separator"
@@ -37,18 +39,21 @@ SHORT_TRAINING = {
 
 
 def table(title, header, rows):
-    print(f"\n### {title}\n\n| {' | '.join(header)} |\n|{' --- |' * len(header)}")
-    for row in rows:
-        cells = [x if isinstance(x, str) else f"{x:,.0f}" if x >= 100 else f"{x:.3g}" for x in row]
-        print(f"| {' | '.join(cells)} |".replace("| nan ", "| "), flush=True)
+    def cell(x):
+        if isinstance(x, str):
+            return x
+        return "" if np.isnan(x) else f"{x:,.0f}" if x >= 100 else f"{x:.3g}"
+
+    lines = markdown_table(header, (map(cell, row) for row in rows))
+    print(f"\n### {title}\n\n{lines}", end="", flush=True)
 
 
 class Bench:
     def __init__(self, folder):
         self.folder = folder
         given = load_params().plant(PLANT)
-        self.experiment = load_experiment(PLANT, given)
-        self.ours = {name: ddeepc.load(Layout(PLANT).controller(name)) for name in METHODS}
+        self.experiment, self.control = load_experiment(PLANT, given), given.control
+        self.ours = {name: ddeepc.load(PlantPaths(PLANT).controller(name)) for name in METHODS}
         like, asked = self.ours["deep_i"], given.scenario
         rows = map(np.array, (asked.x0, asked.y_refs, asked.u_refs))
         scenario = Scenario(*rows, like.u_limits, like.y_limits, like.spec.y_scale.span)
@@ -59,11 +64,9 @@ class Bench:
         return np.hstack([part[0][0] for part in runs]), np.hstack([part[1][0] for part in runs])
 
     def refit(self, method, hankel_log, **options):
-        like = self.ours["deep_i"]
-        u, y = like.spec.u_scale, like.spec.y_scale
-        common = {"u_limits": like.u_limits, "y_limits": like.y_limits, "t_ini": 10, "horizon": 10}
-        common |= {"u_scale": (u.low, u.low + u.span), "y_scale": (y.low, y.low + y.span)}
-        return ddeepc.fit(self.experiment.log, method, hankel_log=hankel_log, **common | options)
+        return fit_controller(
+            self.experiment, self.control, method, hankel_log=hankel_log, **options
+        )
 
     def commands(self, controller):
         r, n = self.recording, self.recording.warmup
@@ -166,7 +169,7 @@ class Bench:
         rows, r, process = [], self.recording, psutil.Process()
         steps = list(zip(r.y[0, 10:], r.y_ref, r.u_ref, r.u[0, 9:-1], strict=True))
         for name in METHODS:
-            controller, times = ddeepc.load(Layout(PLANT).controller(name)), np.ones(1_000_000)
+            controller, times = ddeepc.load(PlantPaths(PLANT).controller(name)), np.ones(1_000_000)
             controller.reset(r.u[0, :10], r.y[0, :10])
             before = process.memory_info().rss
             for k in range(len(times)):
@@ -185,7 +188,7 @@ class Bench:
             subprocess.run([sys.executable, "-c", script], check=True)
             return perf_counter() - start
 
-        path = Layout(PLANT).controller("deep_rollout")
+        path = PlantPaths(PLANT).controller("deep_rollout")
         step = "step([480] * 3, [485] * 3, applied=[2e6] * 3)"
         ours = f"import ddeepc; ddeepc.load({str(path)!r}).{step}"
         a, b = np.median([[seconds(ours), seconds("import torch")] for _ in range(5)], axis=0)

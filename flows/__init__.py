@@ -1,4 +1,4 @@
-"""One Prefect flow a stage of dvc.yaml. Each reads params.yaml, calls ddeepc and writes outputs."""
+"""One Prefect flow a stage of dvc.yaml. Edit them freely, and import from `ddeepc.study` itself."""
 
 import os
 import sys
@@ -24,6 +24,6 @@ def _switch_to_the_python_of_dvc() -> None:
 if not all(map(find_spec, ("ddeepc", "prefect", "dvc", "daqp"))):
     _switch_to_the_python_of_dvc()
 
-from ddeepc.study.environment import prepare  # noqa: E402
+from ddeepc.study import prepare  # noqa: E402
 
 prepare()

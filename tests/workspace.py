@@ -1,10 +1,10 @@
 """A small temporary workspace, such as `ddeepc init` makes, and commands run in it."""
 
 import os
-import re
-import shutil
+import socket
 import subprocess
 import sys
+import tarfile
 import time
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -12,11 +12,16 @@ from pathlib import Path
 import psutil
 from ruamel.yaml import YAML
 
-from ddeepc.study.library import pin_library
+from ddeepc.study import run_stage
+from ddeepc.study.shared.files import write_bytes
+from ddeepc.study.workspace.upgrade import new_workspace
 
 CHECKOUT = Path(__file__).parents[1]
 BIN = Path(sys.executable).parent
-FILES = "params.yaml dvc.yaml .dvcignore .gitignore .dvc/config .dvc/.gitignore data/.gitignore"
+LAYOUT_1 = CHECKOUT / "tests/formats/workspace-1"
+STAGES = "generate", "hankel", "train", "evaluate", "time"
+HEADER, *ROWS = (CHECKOUT / "examples/heater.csv").read_text().splitlines(keepends=True)
+NEW_LOG = "new $(touch ran); log.csv"
 
 TANK = """
 from dataclasses import dataclass
@@ -37,6 +42,25 @@ class Tank:
 """
 
 
+def contents(folder):
+    """Return the content of each file below `folder`, by its path there."""
+    files = (path for path in folder.rglob("*") if path.is_file())
+    return {path.relative_to(folder).as_posix(): path.read_bytes() for path in files}
+
+
+def free_ports():
+    with socket.create_server(("127.0.0.1", 0)) as a, socket.create_server(("127.0.0.1", 0)) as b:
+        return [str(each.getsockname()[1]) for each in (a, b)]
+
+
+def until(condition):
+    deadline = time.monotonic() + 600
+    while not (value := condition()):
+        assert time.monotonic() < deadline
+        time.sleep(0.1)
+    return value
+
+
 class Workspace:
     """The shipped pipeline, with its plants as they are and every amount of work cut down."""
 
@@ -50,18 +74,49 @@ class Workspace:
             **{f"GIT_{who}_NAME": "test" for who in ("AUTHOR", "COMMITTER")},
             **{f"GIT_{who}_EMAIL": "test@example.invalid" for who in ("AUTHOR", "COMMITTER")},
         }
+        if self.env.pop("PYTHONDONTWRITEBYTECODE", None):
+            # Each of many processes would compile Prefect and MLflow anew, at thrice the time.
+            self.env.setdefault("PYTHONPYCACHEPREFIX", str(CHECKOUT / ".pytest_cache/bytecode"))
         if (self.root / "dvc.yaml").exists():
             return
-        for name in FILES.split():
-            (self.root / name).parent.mkdir(parents=True, exist_ok=True)
-            shutil.copy(CHECKOUT / name, self.root / name)
-        ignore = shutil.ignore_patterns("__pycache__")
-        shutil.copytree(CHECKOUT / "flows", self.root / "flows", ignore=ignore)
-        pin_library(self.root)
+        for name, content in new_workspace().items():
+            write_bytes(self.root / name, content)
         if small:
-            self._shrink()
+            self.shrink()
         self.run("git", "init", "-q")
         self.commit()
+
+    @classmethod
+    def of_layout_1(cls, folder):
+        """Return the workspace that the first release made and ran, unpacked in `folder`."""
+        with tarfile.open(LAYOUT_1 / "study.tar.xz") as archive:
+            archive.extractall(folder, filter="data")
+        workspace = cls(folder / "study")
+        workspace.run("git", "init", "-q")
+        workspace.commit()
+        return workspace
+
+    @contextmanager
+    def entered(self):
+        """Make it this process's workspace, as it is for a flow."""
+        import pytest
+
+        with pytest.MonkeyPatch.context() as patch:
+            for name in ("MLFLOW_TRACKING_URI", "DVC_ROOT"):
+                patch.delenv(name, raising=False)
+            patch.chdir(self.root)
+            patch.syspath_prepend(self.root)
+            try:
+                yield self
+            finally:
+                sys.modules.pop("tank", None)
+
+    def run_here(self, plant, stages=STAGES):
+        """Do the plant's stages in this process, and tell DVC. It spares each one's imports."""
+        with self.entered(), self._dvc() as dvc:
+            for stage in stages:
+                run_stage(stage, plant)
+                dvc.commit(f"{stage}@{plant}", force=True)
 
     @contextmanager
     def params(self):
@@ -71,6 +126,12 @@ class Workspace:
         params = yaml.load(self.root / "params.yaml")
         yield params
         yaml.dump(params, self.root / "params.yaml")
+
+    def edit(self, name, old, new):
+        """Replace some text in one of its files."""
+        text = (self.root / name).read_text()
+        assert old in text
+        (self.root / name).write_text(text.replace(old, new))
 
     def add_tank(self, methods=("deepc",)):
         """Add a user's own simulator, the cheapest plant to run."""
@@ -115,7 +176,8 @@ class Workspace:
 
     def stale(self):
         """Return the stages whose own dependencies have changed."""
-        return set(re.findall(r"^(\S+):$", self.run("dvc", "status"), re.MULTILINE))
+        with self.entered(), self._dvc() as dvc:
+            return set(dvc.status())
 
     def processes(self):
         """Return the live processes that commands of this workspace have started."""
@@ -127,12 +189,9 @@ class Workspace:
         return found
 
     def wait_until_idle(self):
-        deadline = time.monotonic() + 60
-        while left := self.processes():
-            assert time.monotonic() < deadline, left
-            time.sleep(0.2)
+        until(lambda: not self.processes())
 
-    def _shrink(self):
+    def shrink(self):
         with self.params() as params:
             for method in ("deep_i", "deep_ii"):
                 params["methods"][method] |= {"epochs": 2, "hidden": [16], "select": False}
@@ -144,3 +203,34 @@ class Workspace:
             for plant in params["plants"].values():
                 plant["data"] |= {"samples": 1000, "hold": 20}
                 plant["scenario"]["hold"] = 10
+
+    def _dvc(self):
+        from dvc.repo import Repo
+
+        config = {"core": {"site_cache_dir": self.env["DVC_SITE_CACHE_DIR"]}}
+        return Repo(str(self.root), config=config)
+
+
+def heater_workspace(root):
+    """One plant with half of the example log; the other half and a hopeless log lie beside it."""
+    workspace = Workspace(root)
+    (root / "data/logs").mkdir()
+    (root / "data/logs/first.csv").write_text("".join([HEADER, *ROWS[:500]]))
+    (root / NEW_LOG).write_text("".join([HEADER, *ROWS[500:]]))
+    (root / "flat.csv").write_text(HEADER + "".join(f"{k}0,5,5,21,21\n" for k in range(300)))
+    with workspace.params() as params:
+        params["plants"] = {
+            "heater": {
+                "source": "data/logs",
+                "data": {
+                    "inputs": ["Q1", "Q2"],
+                    "outputs": ["T1", "T2"],
+                    "time": "time",
+                    "period": 10,
+                },
+                "hankel": {"t_ini": 4, "horizon": 5},
+                "control": {"methods": ["deepc"], "u_limits": {"low": 0, "high": 100}},
+                "scenario": {"hold": 10, "y_refs": [[42, 37]], "u_refs": [[40, 30]]},
+            }
+        }
+    return workspace

@@ -5,13 +5,12 @@ import os
 import shlex
 import shutil
 import subprocess
-import tempfile
 from pathlib import Path
 
 from ddeepc.errors import DeePCError
 from ddeepc.files import atomic_write
-from ddeepc.study.library import pin_library
-from ddeepc.study.template import template_files
+from ddeepc.study.shared.layout import UPGRADE, layout_of
+from ddeepc.study.workspace.upgrade import new_workspace
 
 # What the user must know if one of these was there before, with other content.
 _REMEDIES = {
@@ -30,7 +29,7 @@ def main(args: argparse.Namespace) -> None:
     if not shutil.which("git"):
         raise DeePCError("A workspace needs git, which is not on the path. Install it.")
     try:
-        files = _files()
+        files = new_workspace()
         _require_room(folder, files)
         new = [name for name in files if not os.path.lexists(folder / name)]
         for name in new:
@@ -46,22 +45,11 @@ def main(args: argparse.Namespace) -> None:
     for name in other:
         if not name.startswith(".library/"):
             print(f"Kept your own {name}" + (f"; {_REMEDIES[name]}." if name in _REMEDIES else "."))
-    if any(name.startswith(".library/") for name in other):
-        print("It was made with other code: run `python -m ddeepc.study.library` in it.")
+    if "library.yaml" in other or any(name.startswith(".library/") for name in other):
+        print(f"It was made with other code: run `{UPGRADE}` in it.")
     if not versioned:
         print("Nothing was committed to git. `dvc exp run` needs a commit; `dvc repro` does not.")
     print(f"Next: cd {shlex.quote(str(folder))} && dvc repro")
-
-
-def _files() -> dict[str, bytes]:
-    """Return the template's files and the hashes of the installed code."""
-    files = template_files()
-    with tempfile.TemporaryDirectory() as name:
-        scratch = Path(name)
-        (scratch / "dvc.yaml").write_bytes(files["dvc.yaml"])
-        pin_library(scratch)
-        made = sorted(path for path in scratch.rglob("*") if path.is_file())
-        return files | {path.relative_to(scratch).as_posix(): path.read_bytes() for path in made}
 
 
 def _holds(path: Path, content: bytes) -> bool:
@@ -75,6 +63,7 @@ def _require_room(folder: Path, files: dict[str, bytes]) -> None:
     pipeline = folder / "dvc.yaml"
     if pipeline.exists() and b"-m flows." not in pipeline.read_bytes():
         raise DeePCError(f"{pipeline} belongs to another pipeline. Choose another folder.")
+    layout_of(folder)  # refuses a newer one
 
 
 def _version(folder: Path, new: list[str]) -> bool:

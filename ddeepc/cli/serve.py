@@ -13,8 +13,9 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from ddeepc.errors import DeePCError
-from ddeepc.study.environment import prepare
-from ddeepc.study.services import HOST, Services, fetch, require_free
+from ddeepc.study.runtime.environment import prepare
+from ddeepc.study.runtime.loopback import HOST, fetch
+from ddeepc.study.serve.services import Services, require_free
 from ddeepc.tracking.workspace import find_workspace
 
 _STOPS = [
@@ -76,8 +77,8 @@ def _port(text: str) -> int:
 
 def _schedule(plant: str | None, cron: str | None) -> list[str]:
     """Check params.yaml and the schedule, and return the latter as the deployments' arguments."""
-    from ddeepc.study.changes import new_logs
-    from ddeepc.study.params import load_params
+    from ddeepc.study.serve.updates import new_logs
+    from ddeepc.study.shared.params import load_params
 
     sys.path.append(str(Path.cwd()))  # for the user's simulators
     params = load_params()

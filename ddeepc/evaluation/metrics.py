@@ -11,8 +11,18 @@ from ddeepc.signals.log import Array
 _OUTPUT_TOLERANCE = 1e-4
 
 
+def settled_window(hold: int) -> slice:
+    """Return the samples, of a set-point's `hold`, in which the outputs should have settled.
+
+    They run from 85 % to 97 %: the last sample already answers the next set-point.
+    """
+    return slice(int(0.85 * hold), int(0.97 * hold) + 1)
+
+
 def score(run: Run, scenario: Scenario, u_span: Array) -> dict[str, float]:
     """Return a run's figures, as means over its trials unless the name says otherwise.
+
+    `u_span`, shape (inputs,), is the width of the excitation range in the plant's units.
 
     rmse, rmse_worst : the paper's RMSE of the scaled true outputs, and the worst trial's
     offset : mean absolute scaled error from 85 % to 97 % of each set-point's time
@@ -25,7 +35,7 @@ def score(run: Run, scenario: Scenario, u_span: Array) -> dict[str, float]:
     error = (run.y - run.y_ref) / scenario.y_span
     rmse = np.sqrt((error**2).mean(axis=(1, 2)))
     held = error.reshape(len(error), -1, scenario.hold, error.shape[2])
-    late = held[:, :, int(0.85 * scenario.hold) : int(0.97 * scenario.hold) + 1]
+    late = held[:, :, settled_window(scenario.hold)]
     applied = np.clip(run.u, *scenario.u_limits)
     excess = (np.abs(run.y - np.clip(run.y, *scenario.y_limits)) / scenario.y_span).max(axis=2)
     figures = {

@@ -19,7 +19,8 @@ from mlflow import MlflowClient
 from mlflow.entities import Metric, Param
 from mlflow.entities.model_registry import ModelVersion
 
-import ddeepc
+from ddeepc.control.controller import Controller
+from ddeepc.control.storage import read_spec
 from ddeepc.tracking.registry import FILE, find_model
 from ddeepc.tracking.store import experiment_id
 
@@ -38,7 +39,7 @@ def register(client: MlflowClient, plant: str, name: str, file: bytes) -> ModelV
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, FILE)
         path.write_bytes(file)
-        _describe(client, run.run_id, plant, ddeepc.load(path))
+        _describe(client, run.run_id, plant, Controller(read_spec(path)))
         client.log_artifact(run.run_id, str(path), "model")
     client.set_terminated(run.run_id)
     # Last, so that a version always has a whole run.
@@ -57,7 +58,7 @@ def log_figures(client: MlflowClient, run_id: str, figures: Mapping[str, Any], p
     client.log_batch(run_id, metrics=metrics)
 
 
-def _describe(client: MlflowClient, run_id: str, plant: str, controller: Any) -> None:
+def _describe(client: MlflowClient, run_id: str, plant: str, controller: Controller) -> None:
     origin = dict(controller.origin)
     curves, settings = origin.pop("curves", {}), origin.pop("settings", {})
     facts = {

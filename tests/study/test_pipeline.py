@@ -33,15 +33,10 @@ def study(tmp_path_factory):
         params["plants"]["grn"]["scenario"]["beyond_limits"] = [[101, 50, 50]]
     study.commit()
     study.commit_id = study.run("git", "rev-parse", "HEAD").strip()
+    study.run_here("heater")  # test_serve.py takes a plant of logs through DVC
     study.printed = study.run("dvc", "repro")
     study.commit()
     return study
-
-
-@pytest.fixture
-def inside(monkeypatch):
-    monkeypatch.delenv("MLFLOW_TRACKING_URI", raising=False)
-    return lambda workspace: monkeypatch.chdir(workspace.root)
 
 
 @contextmanager
@@ -81,7 +76,8 @@ def test_only_the_unconstrained_forms_break_input_limits(study):
     broken = {
         row for row, cases in metrics.items() for c in cases.values() if c.get("input_violations")
     }
-    assert broken and all(row.endswith("_unconstrained") for row in broken)
+    assert all(row.endswith("_unconstrained") for row in broken)
+    assert broken  # after two epochs, a network's commands are far out of range
 
 
 def test_every_step_of_the_trials_is_timed(study):
@@ -100,9 +96,8 @@ def test_the_report_stands_alone_and_labels_what_is_learned(study):
     assert set(re.findall(r'(?:src|href)="(\w+)', page)) == {"data"}
 
 
-def test_a_controller_has_one_run_with_all_its_records(study, inside):
-    inside(study)
-    with open_store() as client:
+def test_a_controller_has_one_run_with_all_its_records(study):
+    with study.entered(), open_store() as client:
         runs = client.search_runs([client.get_experiment_by_name("ddeepc").experiment_id])
         assert len(runs) == len(list(study.root.glob("data/*/controllers/*.ddeepc"))) == 8
         (run,) = [run for run in runs if run.info.run_name == "grn-deep_i"]
@@ -113,8 +108,9 @@ def test_a_controller_has_one_run_with_all_its_records(study, inside):
     assert logged["unconstrained.trials.rmse"] == metrics["deep_i_unconstrained"]["trials"]["rmse"]
     assert logged["time.median_us"] == results(study, "grn", "timing")["deep_i"]["median_us"]
     assert run.data.tags["mlflow.source.git.commit"] == study.commit_id
-    origin = ddeepc.load("models:/grn-deep_i@champion").origin
-    assert origin == ddeepc.load("data/grn/controllers/deep_i.ddeepc").origin
+    with study.entered():
+        origin = ddeepc.load("models:/grn-deep_i@champion").origin
+    assert origin == ddeepc.load(study.root / "data/grn/controllers/deep_i.ddeepc").origin
     assert (run.data.params["epochs"], run.data.params["data_sha256"]) == (
         "2",
         origin["data_sha256"],
@@ -127,7 +123,7 @@ def test_every_stage_is_a_flow_of_tasks_on_one_server_that_then_ends(study):
         JOIN task_run ON task_run.flow_run_id = flow_run.id GROUP BY flow_run.id"""
     with closing(sqlite3.connect(study.root / ".prefect/prefect.db")) as database:
         flows = {name: (state, tasks) for name, state, tasks in database.execute(query)}
-    assert len(flows) == 11
+    assert len(flows) == 6
     # One task draws the set-points; each controller is trained, validated and recorded.
     assert flows["train grn"] == ("COMPLETED", 1 + 3 * 6)
 
@@ -156,8 +152,8 @@ def test_a_setting_makes_its_own_stages_stale(study, key, value, stale):
     ("file", "stale"),
     [
         ("data/logs/heater.csv", {"generate@heater"}),
-        (".library/training/sha256", {"train@grn", "train@heater"}),
-        (".library/evaluation/oracle.py", {"evaluate@grn", "evaluate@heater"}),
+        (".library/training/sha256", {"train@grn", "train@heater", "time@grn", "time@heater"}),
+        (".library/study/stages/evaluate.py", {"evaluate@grn", "evaluate@heater"}),
     ],
 )
 def test_a_file_makes_its_own_stages_stale(study, file, stale):
@@ -185,13 +181,15 @@ def test_dvc_shows_metrics_and_plots(study, tmp_path):
     assert "deep_rollout_train_loss.csv" in page and "tracking/oracle.csv" in page
 
 
-def test_a_fresh_clone_pulls_controllers_and_experiments_without_a_store(study, tmp_path, inside):
-    remote = "dvc", "remote", "add", "--local", "--default", "shelf", str(tmp_path / "remote")
-    study.run(*remote)
+def test_a_fresh_clone_pulls_controllers_and_experiments_without_a_store(
+    study, tmp_path, prefect_api
+):
+    remote = f"[core]\nremote = shelf\n['remote \"shelf\"']\nurl = {tmp_path / 'remote'}\n"
+    (study.root / ".dvc/config.local").write_text(remote)
     study.run("dvc", "push")
     study.run("git", "clone", "-q", ".", str(tmp_path / "clone"))
     clone = Workspace(tmp_path / "clone")
-    clone.run(*remote)
+    (clone.root / ".dvc/config.local").write_text(remote)
     clone.run("dvc", "pull")
     assert clone.stale() == set()
     controller = ddeepc.load(clone.root / "data/grn/controllers/deep_rollout.ddeepc")
@@ -203,9 +201,11 @@ def test_a_fresh_clone_pulls_controllers_and_experiments_without_a_store(study, 
     clone.run("python", "-m", "venv", "--without-pip", str(bare))
     path = clone.env["PATH"].replace(str(BIN), str(bare / "bin"))
     change = "-S", "evaluation.input_bias=0.2", "evaluate@heater"
-    printed = clone.run(str(BIN / "dvc"), "exp", "run", *change, PATH=path)
+    printed = clone.run(
+        str(BIN / "dvc"), "exp", "run", *change, PATH=path, PREFECT_API_URL=prefect_api
+    )
     assert re.findall("Running stage '(.*)'", printed) == ["evaluate@heater"]
     old, new = (results(each, "heater")["deepc_regularized"] for each in (study, clone))
     assert new["trials"] == old["trials"] and new["input_bias"] != old["input_bias"]
-    inside(clone)
-    assert ddeepc.load("models:/heater-deepc_regularized@champion").inputs == ("Q1", "Q2")
+    with clone.entered():
+        assert ddeepc.load("models:/heater-deepc_regularized@champion").inputs == ("Q1", "Q2")

@@ -1,0 +1,78 @@
+"""Functions and classes of layout 1 whose arguments or attributes have since changed."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ddeepc.evaluation.timing import Recording
+from ddeepc.signals import columns as by_column
+from ddeepc.signals.log import Array
+from ddeepc.study.shared.controllers import Strategy
+from ddeepc.study.shared.experiment import ExperimentData
+from ddeepc.study.shared.params import Params, PerColumn, load_params
+from ddeepc.study.stages import evaluate as evaluate_stage
+from ddeepc.study.stages import time as time_stage
+from ddeepc.study.sweep import candidates, table
+
+
+def per_column(given: PerColumn, columns: int, absent: float) -> Array:
+    return by_column.per_column("it", given, by_column.default_names("column ", columns), absent)
+
+
+def evaluate(row: Strategy, experiment: ExperimentData, cases: dict[str, Any]) -> dict[str, Any]:
+    """Run one row in closed loop under each case."""
+    return evaluate_stage.evaluate(row, experiment, cases)
+
+
+def record_results(
+    plant: str, row: Strategy, figures: dict[str, dict[str, Any]], plot: Path | None = None
+) -> None:
+    """Write a row's figures to its controller's run."""
+    from ddeepc.study.shared import recording  # MLflow takes seconds to import
+
+    recording.record_results(plant, row, figures, plot)
+
+
+def recording_of(arrays: dict[str, Any], row: Strategy) -> Recording:
+    return time_stage.recording_of(arrays, row)
+
+
+def time_row(row: Strategy, recording: Recording, cvxpy_steps: int) -> dict[str, float]:
+    """Time every step of the row's trials."""
+    return time_stage.time_strategy(row, recording, cvxpy_steps)
+
+
+def time_hankel_size(
+    row: Strategy, experiment: ExperimentData, recording: Recording, samples: int, cvxpy_steps: int
+) -> dict[str, float]:
+    """Time the row's DeePC on a Hankel log of another length."""
+    control = load_params().plant(experiment.name).control
+    return time_stage.time_hankel_size(row, experiment, control, recording, samples, cvxpy_steps)
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """Serves wherever a `candidates.Candidate` does, whose `overrides` were called `changes`."""
+
+    plant: str
+    method: str
+    changes: dict[str, Any]
+    seed: int
+
+    overrides = property(lambda self: self.changes)
+    variant = vars(candidates.Candidate)["variant"]
+    label = vars(candidates.Candidate)["label"]
+
+
+def candidates_for(
+    params: Params, plants: list[str], methods: list[str], seeds: list[int], grid: list[str]
+) -> list[Candidate]:
+    return [_old(each) for each in candidates.candidates_for(params, plants, methods, seeds, grid)]
+
+
+def candidate_of(record: table.Record) -> Candidate:
+    return _old(table.candidate_of(record))
+
+
+def _old(candidate: candidates.Candidate) -> Candidate:
+    return Candidate(candidate.plant, candidate.method, candidate.overrides, candidate.seed)

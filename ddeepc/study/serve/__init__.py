@@ -1,0 +1,1 @@
+"""`ddeepc serve`: its servers, and the deployments that run the stages through DVC."""

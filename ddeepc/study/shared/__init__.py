@@ -1,0 +1,1 @@
+"""What several stages need. Nothing here imports a stage."""

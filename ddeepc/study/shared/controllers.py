@@ -1,0 +1,71 @@
+"""A plant's trained controllers. They travel between processes as the bytes of their files."""
+
+import tempfile
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from ddeepc.control.controller import Controller
+from ddeepc.control.storage import read_spec
+from ddeepc.evaluation.closed_loop import Feedback, run
+from ddeepc.evaluation.metrics import score
+from ddeepc.evaluation.scenario import Scenario
+from ddeepc.study.shared.experiment import ExperimentData
+from ddeepc.study.shared.files import require
+from ddeepc.study.shared.paths import PlantPaths
+
+UNTUNED = "deepc_regularized_untuned"
+# The paper also shows these without the projection.
+ALSO_UNCONSTRAINED = "deep_i", "deep_ii"
+_ORDER = "deepc", UNTUNED, "deepc_regularized", "deep_i", "deep_ii"
+
+
+@dataclass(frozen=True)
+class Strategy:
+    """A control strategy that is scored: one form of a controller, open loop or the oracle."""
+
+    controller: str
+    """The name of its file and MLflow run, or of a baseline that has neither."""
+    file: bytes = b""
+    constrained: bool = True
+
+    @property
+    def name(self) -> str:
+        return self.controller if self.constrained else f"{self.controller}_unconstrained"
+
+
+def trained_strategies(plant: str) -> list[Strategy]:
+    """Return each form of each of the plant's controllers, in the result table's order."""
+    files = {path.stem: path for path in require(PlantPaths(plant).controllers).glob("*.ddeepc")}
+    strategies = []
+    for name in [*(name for name in _ORDER if name in files), *sorted(files.keys() - set(_ORDER))]:
+        file = files[name].read_bytes()
+        if name in ALSO_UNCONSTRAINED:
+            strategies.append(Strategy(name, file, constrained=False))
+        strategies.append(Strategy(name, file))
+    return strategies
+
+
+def serialize(controller: Controller) -> bytes:
+    """Return the content of the controller's file."""
+    with tempfile.TemporaryDirectory() as folder:
+        controller.save(path := Path(folder, "controller.ddeepc"))
+        return path.read_bytes()
+
+
+def deserialize(file: bytes) -> Controller:
+    """Return the controller whose file has this content."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "controller.ddeepc")
+        path.write_bytes(file)
+        return Controller(read_spec(path))
+
+
+def validate(file: bytes, experiment: ExperimentData, validation: Scenario) -> dict[str, float]:
+    """Return the figures of `metrics.score` for a controller on the validation scenario."""
+    controller = deserialize(file)
+    scenario = replace(validation, warmup=max(validation.warmup, controller.t_ini))
+    with np.errstate(all="ignore"):
+        done = run(experiment.plant, Feedback(controller), scenario)
+        return score(done, scenario, experiment.u_scale.span)

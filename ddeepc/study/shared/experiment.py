@@ -1,0 +1,153 @@
+"""A plant's logs, and the simulator or learned predictor on which its controllers are scored."""
+
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import cloudpickle
+import numpy as np
+
+from ddeepc.errors import DeePCError
+from ddeepc.models.predictor import Predictor
+from ddeepc.plants import Plant, simulate
+from ddeepc.signals.excitation import random_steps
+from ddeepc.signals.log import Array, Log
+from ddeepc.signals.scaling import Scale
+from ddeepc.study.shared.files import (
+    atomic_folder,
+    read_arrays,
+    read_json,
+    write_arrays,
+    write_json,
+)
+from ddeepc.study.shared.params import PlantParams, Range, Simulated
+from ddeepc.study.shared.paths import PlantPaths
+from ddeepc.study.shared.simulators import build_simulator, code_hash
+
+_WEIGHTS = "linear", "bias", "hidden", "hidden_bias", "readout"
+
+
+@dataclass(frozen=True)
+class ExperimentData:
+    """All that a task needs to know of a plant, as values."""
+
+    name: str
+    plant: Plant
+    x0: Array
+    """The state from which the logs and validation start, shape (states,)."""
+    log: Log
+    hankel_log: Log | None
+    """A simulator's second log, with a new input at every sample."""
+    u_scale: Scale
+    """The excitation range."""
+    t_ini: int = 0
+    horizon: int = 0
+    """Both are zero until the Hankel stage has fixed them."""
+
+    @property
+    def learned(self) -> bool:
+        """Whether `plant` is only a predictor learned from the logs."""
+        return self.hankel_log is None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Plain pickle would send only the name of a user's simulator class.
+        return _unpickle, (cloudpickle.dumps(vars(self)),)
+
+
+def _unpickle(content: bytes) -> ExperimentData:
+    return ExperimentData(**cloudpickle.loads(content))
+
+
+def excite(plant: Plant, x0: Array, u_scale: Scale, samples: int, hold: int, seed: int) -> Log:
+    """Return an undisturbed log under random inputs, each held for `hold` samples.
+
+    Parameters
+    ----------
+    plant : Plant
+    x0 : array, shape (states,)
+    u_scale : Scale
+        The range of the inputs, in the plant's units.
+    samples, hold, seed : int
+    """
+    rng = np.random.default_rng([seed, hold, samples])
+    u = random_steps(u_scale.low, u_scale.low + u_scale.span, samples, hold, rng)
+    with np.errstate(all="ignore"):
+        y = simulate(plant, x0, u)
+    if not np.isfinite(y).all():
+        first = np.argmin(np.isfinite(y).all(axis=1))
+        raise DeePCError(
+            f"The simulator's outputs are not finite from sample {first} on. "
+            "Narrow the plant's data.excitation or change its data.x0 in params.yaml."
+        )
+    return Log(u, y, plant.period, inputs=plant.inputs, outputs=plant.outputs)
+
+
+def as_scale(ends: Range, columns: int) -> Scale:
+    """Return the scale that takes a finite range to 0 and 1."""
+    low, high = ends.arrays(columns)
+    return Scale(low, high - low)
+
+
+def save_experiment(experiment: ExperimentData, params: PlantParams, notes: list[str]) -> None:
+    """Write the generate stage's folder. `notes` are the diagnosis's findings, for the report."""
+    log, plant = experiment.log, experiment.plant
+    about: dict[str, Any] = {
+        "inputs": log.inputs,
+        "outputs": log.outputs,
+        "period": log.period,
+        "notes": notes,
+    }
+    arrays = {"u": log.u, "y": log.y, "starts": log.starts, "x0": experiment.x0}
+    arrays |= _scale_arrays("u", experiment.u_scale)
+    if isinstance(params.data, Simulated) and experiment.hankel_log:
+        arrays |= {"hankel_u": experiment.hankel_log.u, "hankel_y": experiment.hankel_log.y}
+        about["simulator"] = params.data.simulator
+        about["arguments"] = params.data.arguments
+        about["code_sha256"] = code_hash(params.data.simulator, params.source)
+    elif isinstance(plant, Predictor):
+        arrays |= {name: getattr(plant, name) for name in (*_WEIGHTS, "lags")}
+        arrays |= _scale_arrays("model_u", plant.u_scale) | _scale_arrays("model_y", plant.y_scale)
+    with atomic_folder(PlantPaths(experiment.name).experiment) as folder:
+        write_arrays(folder / "logs.npz", arrays)
+        write_json(folder / "about.json", about)
+
+
+def load_logs(name: str) -> tuple[Log, Log | None]:
+    """Return the plant's training log, and its Hankel log if it has one."""
+    arrays, about = _read(name)
+    names = {"inputs": about["inputs"], "outputs": about["outputs"]}
+    log = Log(arrays["u"], arrays["y"], about["period"], starts=arrays["starts"], **names)
+    if "simulator" not in about:
+        return log, None
+    return log, Log(arrays["hankel_u"], arrays["hankel_y"], log.period, **names)
+
+
+def load_experiment(name: str, params: PlantParams, horizons: bool = True) -> ExperimentData:
+    """Return what the generate stage wrote, with the Hankel stage's `horizons`."""
+    arrays, about = _read(name)
+    log, hankel_log = load_logs(name)
+
+    def scale(prefix: str) -> Scale:
+        return Scale(arrays[f"{prefix}_low"], arrays[f"{prefix}_span"])
+
+    plant: Plant
+    if "simulator" in about:
+        plant = build_simulator(about["simulator"], about["arguments"], arrays["x0"], params.source)
+    else:
+        scales, weights = (scale("model_u"), scale("model_y")), [arrays[key] for key in _WEIGHTS]
+        plant = Predictor(
+            log.inputs, log.outputs, log.period, *scales, int(arrays["lags"]), *weights
+        )
+    experiment = ExperimentData(name, plant, arrays["x0"], log, hankel_log, scale("u"))
+    if not horizons:
+        return experiment
+    hankel = read_arrays(PlantPaths(name).hankel)
+    return replace(experiment, t_ini=int(hankel["t_ini"]), horizon=int(hankel["horizon"]))
+
+
+def _read(name: str) -> tuple[dict[str, Any], dict[str, Any]]:
+    folder = PlantPaths(name).experiment
+    return read_arrays(folder / "logs.npz"), read_json(folder / "about.json")
+
+
+def _scale_arrays(prefix: str, scale: Scale) -> dict[str, Array]:
+    return {f"{prefix}_{key}": value for key, value in asdict(scale).items()}

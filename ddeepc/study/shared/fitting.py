@@ -1,0 +1,31 @@
+"""The study's one call of `ddeepc.fit`."""
+
+from typing import Any
+
+from ddeepc.control.controller import Controller
+from ddeepc.study.shared.experiment import ExperimentData
+from ddeepc.study.shared.params import Control
+from ddeepc.study.shared.scenarios import y_scale
+from ddeepc.training.fitting import fit
+
+
+def fit_controller(
+    experiment: ExperimentData, control: Control, method: str, **options: Any
+) -> Controller:
+    """Fit to the plant's logs, with its horizons, limits, scales and weights.
+
+    `options` are further arguments of `ddeepc.fit`, and take the place of the plant's own.
+    """
+    log, u, y = experiment.log, experiment.u_scale, y_scale(experiment, control)
+    own: dict[str, Any] = {
+        "hankel_log": experiment.hankel_log,
+        "t_ini": experiment.t_ini,
+        "horizon": experiment.horizon,
+        "u_limits": control.u_limits.arrays(len(log.inputs)),
+        "y_limits": control.y_limits.arrays(len(log.outputs)),
+        "rate_limits": control.rate_limits,
+        "output_weights": control.output_weights,
+        "u_scale": (u.low, u.low + u.span),
+        "y_scale": (y.low, y.low + y.span),
+    }
+    return fit(log, method, **own | options)

@@ -1,0 +1,61 @@
+"""Writing a stage's results to MLflow. This runs in the flow's process, never on a worker."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ddeepc.errors import DeePCError
+from ddeepc.evaluation.scenario import Scenario
+from ddeepc.study.shared.controllers import Strategy, deserialize, validate
+from ddeepc.study.shared.experiment import ExperimentData
+from ddeepc.study.shared.files import read_json
+from ddeepc.study.shared.paths import PlantPaths
+from ddeepc.tracking.registry import ALIAS, find_model, promote
+from ddeepc.tracking.runs import log_figures, register
+from ddeepc.tracking.store import open_store
+
+
+def record_training(
+    name: str,
+    file: bytes,
+    figures: dict[str, float],
+    experiment: ExperimentData,
+    validation: Scenario,
+) -> str:
+    """Register a controller and judge it against the champion; return the decision in words."""
+
+    def score_champion(champion: bytes) -> dict[str, float]:
+        controller, log = deserialize(champion), experiment.log
+        same = (tuple(controller.inputs), tuple(controller.outputs)) == (log.inputs, log.outputs)
+        if not (same and np.isclose(controller.period, log.period, rtol=1e-2)):
+            raise DeePCError("it has other columns or another period")
+        return validate(champion, experiment, validation)
+
+    with open_store() as client:
+        version = register(client, experiment.name, name, file)
+        kept = {key: figures[key] for key in ("rmse", "offset", "input_violations")}
+        log_figures(client, str(version.run_id), kept, "validation.")
+        decision = promote(client, version, figures, score_champion)
+    return f"{version.name} version {version.version} {decision}"
+
+
+def record_results(
+    plant: str, strategy: Strategy, figures: dict[str, dict[str, Any]], plot: Path | None = None
+) -> None:
+    """Write a strategy's groups of figures, and its plot, back to its controller's run."""
+    with open_store() as client:
+        version = register(client, plant, strategy.controller, strategy.file)
+        model = find_model(client, version.name)
+        if model and ALIAS not in model.aliases and PlantPaths(plant).training.exists():
+            # The store is newer than the controller, as after `dvc pull`.
+            kept = read_json(PlantPaths(plant).training)["controllers"][strategy.controller][
+                "validation"
+            ]
+            kept = {key: np.nan if value is None else value for key, value in kept.items()}
+            promote(client, version, kept, lambda _: kept)
+        prefix = "" if strategy.constrained else "unconstrained."
+        for group, values in figures.items():
+            log_figures(client, str(version.run_id), values, f"{prefix}{group}.")
+        if plot:
+            client.log_artifact(version.run_id, str(plot), "plots")

@@ -1,0 +1,86 @@
+"""Scenarios made of a plant's steady states, and the one that tuning and promotion use."""
+
+import numpy as np
+
+from ddeepc.errors import DeePCError
+from ddeepc.evaluation.scenario import Scenario, settle
+from ddeepc.signals.log import Array
+from ddeepc.signals.scaling import Scale, scale_of
+from ddeepc.study.shared.experiment import ExperimentData, as_scale
+from ddeepc.study.shared.params import Control, Validation
+
+_CANDIDATES = 200
+
+
+def y_scale(experiment: ExperimentData, control: Control) -> Scale:
+    """Return the outputs' scale: that of params.yaml, or else the log's range."""
+    log = experiment.log
+    if control.y_scale:
+        return as_scale(control.y_scale, len(log.outputs))
+    return scale_of(log.y, log.outputs)
+
+
+def input_range(experiment: ExperimentData, control: Control) -> tuple[Array, Array]:
+    """Return the part of the excitation range that is within the input limits."""
+    scale = experiment.u_scale
+    limits = control.u_limits.arrays(len(scale.low))
+    return np.clip(scale.low, *limits), np.clip(scale.low + scale.span, *limits)
+
+
+def steady_states(
+    experiment: ExperimentData, control: Control, count: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Draw steady states inside the limits and the data.
+
+    Returns
+    -------
+    u, y : arrays, shapes (count, inputs) and (count, outputs), in the plant's units
+    """
+    log, plant = experiment.log, experiment.plant
+    limits = control.y_limits.arrays(len(log.outputs))
+    low, high = np.quantile(log.y, [0.05, 0.95], axis=0)
+    low, high = np.maximum(limits[0], low), np.minimum(limits[1], high)
+    u_low, u_high = input_range(experiment, control)
+    u = rng.uniform(u_low, u_high, (_CANDIDATES + 4 * count, len(u_low)))
+    with np.errstate(all="ignore"):
+        y = plant.measure(settle(plant, experiment.x0, u, samples=500))
+    inside = ((low <= y) & (y <= high)).all(axis=1)
+    if inside.sum() < count:
+        # An integrator settles nowhere, but rests at any logged output under the mean input.
+        y = rng.permutation(log.y)
+        u = np.tile(np.clip(log.u.mean(axis=0), u_low, u_high), (len(y), 1))
+        inside = ((limits[0] <= y) & (y <= limits[1])).all(axis=1)
+    if inside.sum() < count:
+        raise DeePCError(
+            f"The log of {experiment.name} has no {count} rows inside its control.y_limits, so no "
+            "set-points can be drawn. Widen them in params.yaml, or log inside them."
+        )
+    return u[inside][:count], y[inside][:count]
+
+
+def scenario_of(
+    experiment: ExperimentData, control: Control, x0: Array, u_refs: Array, y_refs: Array, hold: int
+) -> Scenario:
+    """Return the scenario that starts at the state `x0` and holds each set-point `hold` samples.
+
+    `u_refs` and `y_refs` have one row a set-point, in the plant's units.
+    """
+    return Scenario(
+        x0,
+        y_refs,
+        u_refs,
+        control.u_limits.arrays(u_refs.shape[1]),
+        control.y_limits.arrays(y_refs.shape[1]),
+        y_scale(experiment, control).span,
+        hold,
+        warmup=experiment.t_ini,
+    )
+
+
+def validation_scenario(
+    experiment: ExperimentData, control: Control, params: Validation
+) -> Scenario:
+    """Return the validation scenario, which owes nothing to the scored one."""
+    rng = np.random.default_rng([params.seed, 0])
+    u, y = steady_states(experiment, control, params.setpoints, rng)
+    return scenario_of(experiment, control, experiment.x0, u, y, params.hold)

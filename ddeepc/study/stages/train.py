@@ -1,0 +1,213 @@
+"""The train stage: fit a plant's controllers side by side, then validate and register each."""
+
+import hashlib
+import json
+import shutil
+import time
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ddeepc.control.controller import Controller
+from ddeepc.evaluation.scenario import Scenario
+from ddeepc.evaluation.tuning import tune
+from ddeepc.progress import OnProgress, Progress
+from ddeepc.signals.log import fingerprint
+from ddeepc.study.runtime.tasks import as_completed, call, submit
+from ddeepc.study.runtime.terminal import say
+from ddeepc.study.shared.controllers import UNTUNED, deserialize, serialize, validate
+from ddeepc.study.shared.experiment import ExperimentData, load_experiment
+from ddeepc.study.shared.files import (
+    atomic_folder,
+    code_digest,
+    read_json,
+    write_bytes,
+    write_csv,
+    write_json,
+)
+from ddeepc.study.shared.fitting import fit_controller
+from ddeepc.study.shared.params import Control, Params, load_params
+from ddeepc.study.shared.paths import PlantPaths
+from ddeepc.study.shared.scenarios import validation_scenario
+
+_LONGEST_FIRST = "deep_i", "deep_ii", "deep_rollout", "deepc_regularized", UNTUNED, "deepc"
+_SECONDS_BETWEEN_LINES = 10
+
+
+def main(plant: str) -> None:
+    params = load_params()
+    given = params.plant(plant)
+    experiment = load_experiment(plant, given)
+    scenario = call(
+        "draw set-points", validation_scenario, experiment, given.control, params.validation
+    )
+    checkpoints = Checkpoints(PlantPaths(plant).checkpoints, scenario)
+    jobs = jobs_for(experiment, params)
+    made, scores = {}, {}
+    for job, trained in _results(jobs, scenario, checkpoints, local=not params.dask_scheduler):
+        # Imported while the workers are busy: MLflow takes seconds, and they have no use for it.
+        from ddeepc.study.shared.recording import record_training
+
+        name, file = job.name, trained.file
+        made[name] = trained
+        scores[name] = call(f"validate {name}", validate, file, experiment, scenario)
+        say(call(f"record {name}", record_training, name, file, scores[name], experiment, scenario))
+    save_training(experiment, made, scores)
+    checkpoints.clear()
+
+
+@dataclass(frozen=True)
+class Job:
+    """One controller to make. It holds values alone, so any worker can take it."""
+
+    name: str
+    method: str
+    experiment: ExperimentData
+    control: Control
+    seed: int
+    settings: dict[str, Any]
+    grid: dict[str, list[float]] = field(default_factory=dict)
+    """Settings to tune on the validation scenario first."""
+
+    def digest(self, validation: Scenario) -> str:
+        """Return a hash of all that decides the controller."""
+        experiment = self.experiment
+        facts = [
+            self.method,
+            self.seed,
+            self.settings,
+            self.control.model_dump(exclude={"methods", "settings"}),
+            [fingerprint(log) for log in (experiment.log, experiment.hankel_log) if log],
+            [experiment.t_ini, experiment.horizon, asdict(experiment.u_scale)],
+            self.grid and [self.grid, asdict(validation)],
+            code_digest("signals", "models", "control", "training"),
+        ]
+        return hashlib.sha256(json.dumps(facts, default=np.ndarray.tolist).encode()).hexdigest()
+
+
+@dataclass(frozen=True)
+class Trained:
+    file: bytes
+    """The content of the controller's file."""
+    tuning: dict[str, Any]
+
+
+class Checkpoints:
+    """Unfinished training and finished controllers, each under a hash of all that decides it."""
+
+    def __init__(self, folder: Path, validation: Scenario) -> None:
+        self._folder, self._validation = folder.resolve(), validation
+        folder.mkdir(parents=True, exist_ok=True)
+
+    def unfinished(self, job: Job) -> Path:
+        return self._path(job, "ckpt")
+
+    def finished(self, job: Job) -> Trained | None:
+        file = self._path(job, "ddeepc")
+        if not file.exists():
+            return None
+        return Trained(file.read_bytes(), read_json(self._path(job, "json")))
+
+    def keep(self, job: Job, trained: Trained) -> None:
+        write_json(self._path(job, "json"), trained.tuning)
+        write_bytes(self._path(job, "ddeepc"), trained.file)
+
+    def clear(self) -> None:
+        shutil.rmtree(self._folder, ignore_errors=True)
+
+    def _path(self, job: Job, suffix: str) -> Path:
+        return self._folder / f"{job.name}-{job.digest(self._validation)[:16]}.{suffix}"
+
+
+def jobs_for(experiment: ExperimentData, params: Params) -> list[Job]:
+    """Return the plant's jobs, the longest first so that no worker idles at the end."""
+    control = params.plant(experiment.name).control
+    jobs = []
+    for method in control.methods:
+        settings = params.settings(experiment.name, method)
+        job = Job(method, method, experiment, control, params.seed, settings)
+        if method == "deepc_regularized":
+            jobs += [replace(job, grid=params.tuning.model_dump()), replace(job, name=UNTUNED)]
+        else:
+            jobs.append(job)
+    return sorted(jobs, key=lambda job: _LONGEST_FIRST.index(job.name))
+
+
+def train(job: Job, validation: Scenario, checkpoint: Path | None = None) -> Trained:
+    """Tune if the job has a grid, then fit. Only a local worker can use a `checkpoint`."""
+
+    def fit(**options: Any) -> Controller:
+        options = job.settings | options
+        return fit_controller(job.experiment, job.control, job.method, seed=job.seed, **options)
+
+    tuning = asdict(tune(fit, job.grid, job.experiment.plant, validation)) if job.grid else {}
+    controller = fit(progress=_progress(job), checkpoint=checkpoint, **tuning.get("settings", {}))
+    return Trained(serialize(controller), tuning)
+
+
+def save_training(
+    experiment: ExperimentData, made: dict[str, Trained], validation: dict[str, dict[str, float]]
+) -> None:
+    """Write the controllers, their loss curves and training.json. Both mappings are by job name."""
+    paths, controllers = PlantPaths(experiment.name), {}
+    with atomic_folder(paths.controllers) as files, atomic_folder(paths.curves) as curves:
+        for name, trained in sorted(made.items()):
+            write_bytes(files / paths.controller(name).name, trained.file)
+            origin = deserialize(trained.file).origin
+            for curve, points in origin["curves"].items():
+                if points:
+                    write_csv(curves / f"{name}_{curve}.csv", "step,loss", points)
+            controllers[name] = {
+                "settings": origin["settings"],
+                "curves": origin["curves"],
+                "tuning": trained.tuning,
+                "validation": validation[name],
+            }
+        if not any(curves.iterdir()):  # DVC warns of an empty folder
+            write_csv(curves / "no_network.csv", "step,loss", [])
+        about = {
+            "learned": experiment.learned,
+            "rows": len(experiment.log),
+            "period": experiment.log.period,
+            "t_ini": experiment.t_ini,
+            "horizon": experiment.horizon,
+            "notes": read_json(paths.experiment / "about.json")["notes"],
+        }
+        write_json(paths.training, about | {"controllers": controllers})
+
+
+def _results(
+    jobs: list[Job], scenario: Scenario, checkpoints: Checkpoints, local: bool
+) -> Iterator[tuple[Job, Trained]]:
+    """Yield each controller as soon as it is ready, kept safe from a kill."""
+    kept, running = [], {}
+    for job in jobs:
+        if trained := checkpoints.finished(job):
+            say(f"{job.name}: kept from the interrupted run")
+            kept.append((job, trained))
+            continue
+        checkpoint = checkpoints.unfinished(job) if local else None
+        if checkpoint and checkpoint.exists():
+            say(f"{job.name}: resuming from its checkpoint")
+        running[submit(f"train {job.name}", train, job, scenario, checkpoint)] = job
+    yield from kept
+    for future in as_completed(list(running)):
+        trained = future.result()
+        checkpoints.keep(running[future], trained)
+        yield running[future], trained
+
+
+def _progress(job: Job) -> OnProgress:
+    """Return a callback that prints whole lines, which stay readable beside another worker's."""
+    last: dict[str, float] = {}
+
+    def tell(progress: Progress) -> None:
+        if time.monotonic() - last.get(progress.phase, -np.inf) > _SECONDS_BETWEEN_LINES:
+            last[progress.phase] = time.monotonic()
+            words = f"training the {progress.phase}, {progress.done} of {progress.total}"
+            print(f"  {job.name}: {words}", flush=True)
+
+    return tell

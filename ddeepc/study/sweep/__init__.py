@@ -1,0 +1,1 @@
+"""Training over seeds and settings, outside the stage graph."""

@@ -1,0 +1,146 @@
+"""A sweep's candidates, and the task that trains and scores one of them on any worker."""
+
+import hashlib
+import itertools
+import json
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+from ruamel.yaml import YAML, YAMLError
+
+from ddeepc.errors import DeePCError
+from ddeepc.evaluation.closed_loop import Run
+from ddeepc.evaluation.metrics import settled_window
+from ddeepc.evaluation.scenario import Scenario
+from ddeepc.study.shared.controllers import ALSO_UNCONSTRAINED, Strategy
+from ddeepc.study.shared.experiment import ExperimentData
+from ddeepc.study.shared.files import code_digest
+from ddeepc.study.shared.params import Params
+from ddeepc.study.shared.scenarios import validation_scenario
+from ddeepc.study.stages.evaluate import Case, cases_for, evaluate
+from ddeepc.study.stages.generate import generate
+from ddeepc.study.stages.hankel import build_hankel
+from ddeepc.study.stages.train import Job, train
+from ddeepc.training.settings import settings_for
+
+NETWORKS = "deep_i", "deep_ii", "deep_rollout"
+_KEPT = "rmse", "offset", "input_violations", "input_movement"
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """One controller of a sweep."""
+
+    plant: str
+    method: str
+    overrides: dict[str, Any]
+    """Settings that differ from those in params.yaml."""
+    seed: int
+
+    @property
+    def variant(self) -> str:
+        """What the candidates of all seeds have in common, in words."""
+        overrides = (f"{key}={json.dumps(value)}" for key, value in sorted(self.overrides.items()))
+        return " ".join([self.method, *overrides])
+
+    @property
+    def label(self) -> str:
+        return f"{self.plant} {self.variant} seed {self.seed}"
+
+
+@dataclass(frozen=True)
+class PlantSetup:
+    """A plant's logs and scenarios, which are the same for all its candidates."""
+
+    experiment: ExperimentData
+    cases: dict[str, Case]
+
+    def job(self, candidate: Candidate, params: Params) -> Job:
+        plant, method = candidate.plant, candidate.method
+        settings = params.settings(plant, method) | candidate.overrides
+        control = params.plant(plant).control
+        return Job(candidate.label, method, self.experiment, control, candidate.seed, settings)
+
+    def digest(self, job: Job) -> str:
+        """Return a hash of all that decides the job's figures."""
+        facts = [
+            job.digest(self.cases["validation"].scenario),
+            [asdict(case.scenario) for case in self.cases.values()],
+            code_digest("evaluation/closed_loop.py", "evaluation/metrics.py"),
+        ]
+        return hashlib.sha256(json.dumps(facts, default=np.ndarray.tolist).encode()).hexdigest()
+
+
+def candidates_for(
+    params: Params, plants: list[str], methods: list[str], seeds: list[int], grid: list[str]
+) -> list[Candidate]:
+    """Return every combination. Each entry of `grid` reads METHOD.SETTING=VALUE,VALUE."""
+    if not seeds or not all(0 <= seed < 2**32 for seed in seeds):
+        raise DeePCError(f"Give seeds from 0 to {2**32 - 1}.")
+    axes = _axes(grid)
+    candidates = []
+    for plant in dict.fromkeys(plants or params.plants):
+        own = params.plant(plant).control.methods
+        chosen = methods or list(axes) or [name for name in own if name in NETWORKS] or own
+        if unused := sorted(axes.keys() - set(chosen)):
+            raise DeePCError(f"--set names {unused[0]}, which --methods leaves out. Add it there.")
+        for method in dict.fromkeys(chosen):
+            axis = axes.get(method, {})
+            for values in itertools.product(*axis.values()):
+                overrides = dict(zip(axis, values, strict=True))
+                settings_for(method, params.settings(plant, method) | overrides)
+                candidates += [Candidate(plant, method, overrides, seed) for seed in seeds]
+    return list({candidate.label: candidate for candidate in candidates}.values())
+
+
+def prepare_plant(plant: str, params: Params) -> PlantSetup:
+    """Make the logs and scenarios as the stages do, so that no stale file can enter a sweep."""
+    given = params.plant(plant)
+    experiment, _ = generate(plant, params)
+    built = build_hankel(experiment, given.hankel)
+    experiment = replace(experiment, t_ini=int(built["t_ini"]), horizon=int(built["horizon"]))
+    validation = Case(validation_scenario(experiment, given.control, params.validation))
+    nominal = cases_for(experiment, given, params.evaluation)["nominal"]
+    return PlantSetup(experiment, {"validation": validation, "nominal": nominal})
+
+
+def train_and_score(job: Job, cases: dict[str, Case]) -> dict[str, Any]:
+    """Fit one candidate, and run it on the validation and the scored scenario."""
+    file = train(job, cases["validation"].scenario).file
+    runs = evaluate(Strategy(job.method, file), job.experiment, cases)
+    if job.method in ALSO_UNCONSTRAINED:
+        strategy, free = (
+            Strategy(job.method, file, constrained=False),
+            {"unconstrained": cases["nominal"]},
+        )
+        runs |= evaluate(strategy, job.experiment, free)
+    scores = {
+        name: {key: figures[key] for key in _KEPT}
+        | {"swing": _swing(done, cases.get(name, cases["nominal"]).scenario)}
+        for name, (figures, done) in runs.items()
+    }
+    return {"controller_sha256": hashlib.sha256(file).hexdigest(), "scores": scores}
+
+
+def _swing(done: Run, scenario: Scenario) -> float:
+    """Return the widest range of a scaled output late in a set-point, where offset is taken."""
+    held = (done.y[0] / scenario.y_span).reshape(-1, scenario.hold, len(scenario.y_span))
+    late = held[:, settled_window(scenario.hold)]
+    with np.errstate(all="ignore"):
+        return float(np.ptp(late, axis=1).max())
+
+
+def _axes(grid: list[str]) -> dict[str, dict[str, list[Any]]]:
+    axes: dict[str, dict[str, list[Any]]] = {}
+    for entry in grid:
+        name, _, text = entry.partition("=")
+        method, _, setting = name.partition(".")
+        try:
+            values = YAML(typ="safe").load(f"[{text}]")
+        except YAMLError:
+            values = None
+        if not (setting and values and isinstance(values, list)):
+            raise DeePCError(f"Cannot read --set {entry}. Write it as deep_rollout.calm=1,2,4.")
+        axes.setdefault(method, {}).setdefault(setting, []).extend(values)
+    return axes

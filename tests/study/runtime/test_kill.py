@@ -1,0 +1,67 @@
+"""Killing a train stage, on a user's own simulator."""
+
+import re
+import subprocess
+from contextlib import suppress
+
+import psutil
+import pytest
+
+from ddeepc.study.shared.experiment import load_experiment
+from ddeepc.study.shared.params import load_params
+from ddeepc.study.stages.train import jobs_for, train
+from tests.workspace import TANK, until
+
+# Put into the flow, so that training is under way when it is killed, however fast the machine.
+PAUSE = """
+import time
+import ddeepc.study.stages.train as stage
+
+def pause(progress):
+    if progress.done == 3:
+        open("paused", "w").close()
+        time.sleep(3600)
+
+stage._progress = lambda job: pause
+
+@flow"""
+
+
+@pytest.fixture
+def study(tank_workspace):
+    study = tank_workspace(["deep_i"])
+    with study.params() as params:
+        params["methods"]["deep_i"]["epochs"] = 6
+    study.run_here("tank", ["generate", "hankel"])
+    study.edit("flows/train.py", "@flow", PAUSE)
+    with study.entered():
+        yield study
+    for process in study.processes():
+        with suppress(psutil.Error):
+            process.kill()
+
+
+def test_a_killed_stage_leaves_nothing_running_and_resumes_to_the_same_controller(study, capsys):
+    data = study.root / "data/tank"
+    dvc = subprocess.Popen(["dvc", "repro", "train"], env=study.env, stdout=subprocess.DEVNULL)
+    until(lambda: dvc.poll() is not None or (study.root / "paused").exists())
+    assert dvc.poll() is None
+    # Parents come first, and the stage's workers have its command line.
+    stage = next(p for p in psutil.Process(dvc.pid).children(True) if "flows.train" in p.cmdline())
+    dvc.kill()
+    stage.kill()
+    study.wait_until_idle()  # dvc is not yet reaped, and neither worker nor server was killed
+    dvc.wait()
+    assert not (data / "controllers").exists()
+    assert "train@tank" in study.stale() and not {"generate@tank", "hankel@tank"} & study.stale()
+
+    study.run_here("tank", ["train"])
+    first = re.search(r"training the controller, (\d+) of 6", capsys.readouterr().out)
+    assert first and int(first[1]) > 1
+    assert not (data / "checkpoints").exists()
+    params = load_params()
+    (job,) = jobs_for(load_experiment("tank", params.plant("tank")), params)
+    assert (data / "controllers/deep_i.ddeepc").read_bytes() == train(job, None).file
+
+    (study.root / "tank.py").write_text(TANK.replace("0.4", "0.45"))
+    assert "generate@tank" in study.stale()

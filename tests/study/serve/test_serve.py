@@ -1,0 +1,177 @@
+"""`ddeepc serve` and its deployments, against the servers that it starts."""
+
+import json
+import signal
+import subprocess
+import time
+
+import httpx
+import pytest
+
+from tests.workspace import BIN, NEW_LOG, ROWS, free_ports, heater_workspace, until
+
+ENDED = "COMPLETED", "FAILED", "CRASHED", "CANCELLED"
+
+
+def contents(root):
+    paths = [root / "params.yaml", root / "dvc.lock", *(root / "data").rglob("*")]
+    return {path: path.read_bytes() for path in paths if path.is_file()}
+
+
+class Patient(httpx.Client):
+    def request(self, *arguments, **options):
+        # Prefect answers 503 when SQLite is busy, and its own client asks again too.
+        for _ in range(60):
+            if (answer := super().request(*arguments, **options)).status_code != 503:
+                break
+            time.sleep(0.5)
+        assert answer.is_success, answer.text
+        return answer
+
+
+class Served:
+    def __init__(self, root):
+        self.workspace, self.root = heater_workspace(root), root
+        self.ports = free_ports()
+        self.prefect, self.mlflow = (
+            Patient(base_url=f"http://127.0.0.1:{port}", timeout=120, trust_env=False)
+            for port in self.ports
+        )
+        ports = "--port", self.ports[0], "--mlflow-port", self.ports[1]
+        self.process = subprocess.Popen(
+            [BIN / "ddeepc", "serve", *ports, "--retrain", "heater", "--cron", "0 3 29 2 *"],
+            cwd=root,
+            env=self.workspace.env,
+            stdout=subprocess.PIPE,
+            text=True,
+        )
+
+    def deployment(self, flow):
+        return self.prefect.get(f"/api/deployments/name/{flow}/ddeepc").json()
+
+    def start(self, flow, **parameters):
+        url = f"/api/deployments/{self.deployment(flow)['id']}/create_flow_run"
+        return self.prefect.post(url, json={"parameters": parameters}).json()["id"]
+
+    def finish(self, run):
+        until(lambda: self.prefect.get(f"/api/flow_runs/{run}").json()["state_type"] in ENDED)
+        return self.prefect.get(f"/api/flow_runs/{run}").json()
+
+    def of_run(self, kind, run):
+        query = {"flow_runs": {"id": {"any_": [run]}}}
+        if kind == "logs":
+            query = {"logs": {"flow_run_id": {"any_": [run]}}}
+        return self.prefect.post(f"/api/{kind}/filter", json=query).json()
+
+    def stage_runs(self):
+        runs = self.prefect.post("/api/flow_runs/filter", json={}).json()
+        return [run["name"] for run in runs if not run["deployment_id"]]
+
+
+@pytest.fixture(scope="module")
+def served(tmp_path_factory):
+    served = Served(tmp_path_factory.mktemp("serve") / "a study")
+    try:
+        assert any(line.startswith("Serving") for line in served.process.stdout)
+        yield served
+    finally:
+        served.process.terminate()
+        served.process.wait()
+
+
+@pytest.fixture(scope="module")
+def runs(served):
+    """A retraining from Prefect's command line, and a study asked for meanwhile that must fail."""
+    served.params = (served.root / "params.yaml").read_bytes()
+    said = served.workspace.run(
+        *("prefect", "deployment", "run", "retrain/ddeepc"),
+        *("-p", "plant=heater", "-p", f"logs={json.dumps([NEW_LOG])}"),
+        PREFECT_API_URL=str(served.prefect.base_url.join("/api")),
+        PREFECT_HOME=str(served.root / ".prefect"),
+        DO_NOT_TRACK="1",
+    )
+    first = said.partition("UUID:")[2].split()[0]
+    limits = {"plants.heater.control.y_limits": {"low": 500, "high": 600}}
+    second = served.start("study", plants=["heater"], settings=limits)
+    return served.finish(first), served.finish(second)
+
+
+def test_both_uis_are_served_on_loopback_alone(served):
+    assert "Prefect" in served.prefect.get("/", follow_redirects=True).text
+    assert "MLflow" in served.mlflow.get("/").text
+    listening = {
+        (connection.laddr.ip, str(connection.laddr.port))
+        for process in served.workspace.processes()
+        for connection in process.net_connections()
+        if connection.status == "LISTEN"
+    }
+    assert {host for host, _ in listening} == {"127.0.0.1"}
+    assert {port for _, port in listening} >= set(served.ports)
+
+
+def test_only_the_retraining_has_the_schedule(served):
+    (schedule,) = served.deployment("retrain")["schedules"]
+    assert schedule["schedule"]["cron"] == "0 3 29 2 *"
+    assert schedule["active"] and schedule["parameters"] == {"plant": "heater"}
+    assert served.deployment("study")["schedules"] == []
+
+
+def test_two_runs_queue_and_the_second_skips_fresh_stages(served, runs):
+    assert [run["state_type"] for run in runs] == ["COMPLETED", "FAILED"], runs
+    assert runs[0]["end_time"] < runs[1]["start_time"]
+    stages = served.stage_runs()
+    assert [stages.count(f"{name} heater") for name in ("generate", "hankel", "train")] == [1, 1, 2]
+
+
+def test_the_new_log_is_learned_from_and_its_name_stays_text(served, runs):
+    assert (served.root / "data/logs" / NEW_LOG).read_bytes() == (
+        served.root / NEW_LOG
+    ).read_bytes()
+    training = json.loads((served.root / "data/results/heater/training.json").read_text())
+    assert training["rows"] == len(ROWS)
+    assert not list(served.root.rglob("ran"))
+
+
+def test_prefect_has_the_tasks_and_the_table_and_mlflow_the_run(served, runs):
+    run = runs[0]["id"]
+    assert {"train@heater", "report"} < {task["name"] for task in served.of_run("task_runs", run)}
+    assert any("version 1 promoted" in log["message"] for log in served.of_run("logs", run))
+    (table,) = served.of_run("artifacts", run)
+    rmse = {row["controller"]: float(row["RMSE"]) for row in json.loads(table["data"])}
+    api = "/api/2.0/mlflow"
+    query = {"name": "heater-deepc", "alias": "champion"}
+    version = served.mlflow.get(f"{api}/registered-models/alias", params=query).json()
+    query = {"run_id": version["model_version"]["run_id"]}
+    metrics = served.mlflow.get(f"{api}/runs/get", params=query).json()["run"]["data"]["metrics"]
+    (recorded,) = [metric["value"] for metric in metrics if metric["key"] == "nominal.rmse"]
+    assert recorded == pytest.approx(rmse["deepc"], rel=1e-2, abs=1e-4)
+
+
+def test_a_stage_that_fails_names_its_cause_and_is_undone(served, runs):
+    state = runs[1]["state"]
+    assert state["type"] == "FAILED" and "inside its control.y_limits" in state["message"]
+    assert 'File "' not in state["message"]
+    assert (served.root / "params.yaml").read_bytes() == served.params
+    assert not served.workspace.stale()  # so dvc.lock and every output are the first run's
+
+
+def test_a_busy_port_and_a_second_serve_are_refused(served):
+    said = served.workspace.run("ddeepc", "serve", "--port", served.ports[0], check=False)
+    assert f"127.0.0.1:{served.ports[0]}" in said and "--port" in said
+    port, other = free_ports()
+    command = "ddeepc", "serve", "--port", port, "--mlflow-port", other
+    assert "already runs" in served.workspace.run(*command, check=False)
+
+
+def test_ctrl_c_undoes_the_run_in_progress_and_stops_everything(served, runs):
+    before = contents(served.root)
+    # The stage waits to be stopped, so that the run cannot end first.
+    stop = "import time; open('started', 'w'); time.sleep(3600)\n"
+    (served.root / "flows/generate.py").write_text(stop)
+    served.start("study", settings={"seed": 1})
+    until((served.root / "started").exists)
+    assert not (served.root / "data/heater/experiment").exists()
+    served.process.send_signal(signal.SIGINT)
+    assert served.process.wait(600) == 0
+    assert not served.workspace.processes()
+    assert contents(served.root) == before

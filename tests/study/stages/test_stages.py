@@ -1,0 +1,149 @@
+"""The stages' work, called directly."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import ddeepc
+from ddeepc.evaluation.closed_loop import Feedback, run
+from ddeepc.evaluation.reports.study_facts import PlantResults, baseline_wins
+from ddeepc.evaluation.timing import record, replay
+from ddeepc.study import run_stage
+from ddeepc.study.shared.controllers import Strategy, deserialize, validate
+from ddeepc.study.shared.params import Logged, Range, Scored, load_params
+from ddeepc.study.shared.scenarios import validation_scenario
+from ddeepc.study.stages.evaluate import cases_for, evaluate
+from ddeepc.study.stages.generate import read_logs, simulate_logs
+from ddeepc.study.stages.train import Checkpoints, Trained, jobs_for, train
+from tests.workspace import CHECKOUT
+
+PARAMS = load_params(CHECKOUT / "params.yaml")
+GRN = PARAMS.plant("grn")
+
+
+def experiment_of(name, params=PARAMS, seed=0):
+    given = params.plant(name)
+    data = given.data.model_copy(update={"samples": 1500})
+    return replace(simulate_logs(name, data, given.source, seed), t_ini=10, horizon=10)
+
+
+@pytest.fixture(scope="module")
+def genes():
+    return experiment_of("grn")
+
+
+@pytest.fixture(scope="module")
+def validation(genes):
+    return replace(validation_scenario(genes, GRN.control, PARAMS.validation), hold=20)
+
+
+@pytest.fixture(scope="module")
+def jobs(genes):
+    return {job.name: job for job in jobs_for(genes, PARAMS)}
+
+
+@pytest.mark.parametrize(("name", "rmse"), [("grn", 0.1751), ("reactor_separator", 0.0719)])
+def test_the_scored_scenario_is_the_papers_and_validation_is_another(name, rmse):
+    experiment, given = experiment_of(name), PARAMS.plant(name)
+    nominal = cases_for(experiment, given, PARAMS.evaluation)["nominal"]
+    figures, _ = evaluate(Strategy("open_loop"), experiment, {"nominal": nominal})["nominal"]
+    assert figures["rmse"] == pytest.approx(rmse, abs=1e-4)
+    assert figures["offset"] < 0.01
+
+    other = validation_scenario(experiment, given.control, PARAMS.validation)
+    gaps = np.abs(other.y_refs[:, None] - nominal.scenario.y_refs) / other.y_span
+    assert gaps.max(axis=2).min() > 0.005
+    assert np.array_equal(other.y_refs, other.y_refs.clip(*other.y_limits))
+
+
+def test_the_seed_decides_the_data(genes):
+    assert np.array_equal(genes.log.y, experiment_of("grn").log.y)
+    assert not np.array_equal(genes.log.y, experiment_of("grn", seed=1).log.y)
+
+
+def test_missing_steady_state_inputs_are_found(genes):
+    given = GRN.model_copy(update={"scenario": Scored(y_refs=GRN.scenario.y_refs)})
+    found = cases_for(genes, given, PARAMS.evaluation)["nominal"].scenario.u_refs
+    np.testing.assert_allclose(found, GRN.scenario.u_refs, atol=1e-3)
+
+
+def test_drawn_scored_setpoints_are_not_the_validation_ones(genes, validation):
+    given = GRN.model_copy(update={"scenario": Scored()})
+    drawn = cases_for(genes, given, PARAMS.evaluation)["nominal"].scenario.y_refs
+    assert not np.isin(drawn, validation.y_refs).any()
+
+
+def test_excess_beyond_a_limit_is_in_the_plants_units(genes):
+    # Open loop holds the second set-point's input, whose third output settles at 41.59.
+    scenario = Scored(y_refs=GRN.scenario.y_refs[:2], u_refs=GRN.scenario.u_refs[:2], hold=300)
+    given = GRN.model_copy(
+        update={
+            "scenario": scenario.model_copy(update={"beyond_limits": [[42, 38, 42]]}),
+            "control": GRN.control.model_copy(update={"y_limits": Range(high=[None, None, 40])}),
+        }
+    )
+    case = {"beyond_limits": cases_for(genes, given, PARAMS.evaluation)["beyond_limits"]}
+    figures, _ = evaluate(Strategy("open_loop"), genes, case)["beyond_limits"]
+    assert figures["settled_excess"] == pytest.approx(1.59, abs=0.02)
+
+
+def test_tuning_picks_what_validates_best_one_by_one(genes, validation, jobs):
+    job = replace(jobs["deepc_regularized"], grid={"r": [10.0, 1e-3, 0.1], "g_weight": [0.01]})
+    tuned = train(job, validation)
+    rmse = {
+        r: validate(train(replace(job, grid={}, settings={"r": r}), None).file, genes, validation)
+        for r in job.grid["r"]
+    }
+    best = min(rmse, key=lambda r: rmse[r]["rmse"])
+    assert deserialize(tuned.file).origin["settings"]["r"] == best
+    assert tuned.tuning["rmse"] == pytest.approx(rmse[best]["rmse"])
+    assert tuned.tuning["at_edge"] == ([] if best == 0.1 else ["r"])
+
+
+def test_a_replay_takes_the_steps_of_the_run(genes, validation, jobs):
+    job = replace(jobs["deepc_regularized_untuned"], settings={"r": 0.01})
+    controller = deserialize(train(job, validation).file)
+    done = run(genes.plant, Feedback(controller), validation)
+    _, projected = replay(controller, record(done, validation))
+    assert 0 < projected.mean() < 1
+    assert np.array_equal(projected, done.status & ddeepc.Status.PROJECTED.value > 0)
+    np.testing.assert_allclose(controller.plan.u[0], done.u[0, -1], atol=1e-6)
+
+
+def test_a_kept_controller_serves_only_the_same_data_and_settings(tmp_path, validation, jobs):
+    job, kept = jobs["deep_i"], Trained(b"file", {})
+    checkpoints = Checkpoints(tmp_path, validation)
+    checkpoints.keep(job, kept)
+    assert Checkpoints(tmp_path, validation).finished(job) == kept
+    for change in (
+        {"seed": 1},
+        {"settings": job.settings | {"epochs": 7}},
+        {"experiment": experiment_of("grn", seed=1)},
+        {"control": job.control.model_copy(update={"rate_limits": 0.1})},
+    ):
+        assert checkpoints.finished(replace(job, **change)) is None
+        assert checkpoints.unfinished(replace(job, **change)) != checkpoints.unfinished(job)
+
+
+def test_a_hopeless_log_is_refused_with_its_cause(tmp_path):
+    path = Path(tmp_path, "flat.csv")
+    path.write_text("valve,level\n" + "".join(f"1,{k % 7}\n" for k in range(300)))
+    with pytest.raises(ddeepc.DeePCError, match=r"(?s)No controller can be learned.*valve"):
+        read_logs(Logged(inputs=["valve"], outputs=["level"]), str(path))
+
+
+def test_a_baseline_that_wins_is_named():
+    def wins(**rmse):
+        metrics = {row: {"nominal": {"rmse": value}} for row, value in rmse.items()}
+        return " ".join(baseline_wins(PlantResults("p", {}, metrics, {}, {})))
+
+    assert wins(open_loop=0.3, deepc=0.2, deep_rollout=0.1, oracle=0.05) == ""
+    said = wins(open_loop=0.3, deepc=0.2, deep_i=0.25, deep_ii=None, deep_rollout=0.1)
+    assert "deepc" in said and "deep_i " in said and "deep_ii" in said and "rollout" not in said
+
+
+def test_an_unknown_stage_is_refused_with_those_there_are():
+    with pytest.raises(ddeepc.DeePCError, match=r"no stage 'timing'.*report, time, train"):
+        run_stage("timing", "grn")

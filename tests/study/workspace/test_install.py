@@ -1,0 +1,204 @@
+"""`ddeepc init`, and the package as it is built from its source archive and installed."""
+
+import json
+import os
+import re
+import shutil
+import subprocess
+import sys
+import sysconfig
+import venv
+from pathlib import Path
+from zipfile import ZipFile
+
+import pytest
+
+import ddeepc
+from ddeepc.cli import main
+from ddeepc.study.workspace.template import template_files
+from ddeepc.tracking.store import open_store
+from tests.workspace import CHECKOUT, Workspace, contents
+
+
+def run(*command, cwd, **env):
+    env = os.environ | {"PYTHONPATH": ""} | env  # it may name the checkout
+    done = subprocess.run(command, cwd=cwd, env=env, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+@pytest.fixture(autouse=True)
+def no_git_identity(monkeypatch, tmp_path):
+    (tmp_path / "gitconfig").write_text("[user]\nuseConfigOnly = true\n")
+    monkeypatch.setenv("GIT_CONFIG_GLOBAL", str(tmp_path / "gitconfig"))
+    monkeypatch.setenv("GIT_CONFIG_NOSYSTEM", "1")
+    monkeypatch.setenv("DVC_SITE_CACHE_DIR", str(tmp_path / "dvc-site"))
+    for name in [name for name in os.environ if name.startswith(("GIT_AUTHOR", "GIT_COMMITTER"))]:
+        monkeypatch.delenv(name)
+
+
+@pytest.fixture(scope="module")
+def wheel(tmp_path_factory):
+    source = tmp_path_factory.mktemp("source")
+    for name in run("git", "ls-files", "-co", "--exclude-standard", cwd=CHECKOUT).splitlines():
+        if (CHECKOUT / name).is_file():
+            (source / name).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copy(CHECKOUT / name, source / name)
+    run(sys.executable, "-m", "build", "--no-isolation", cwd=source)  # the wheel from the sdist
+    (wheel,) = source.glob("dist/*.whl")
+    return wheel
+
+
+@pytest.fixture(scope="module")
+def installed(wheel, tmp_path_factory):
+    """The bin folder of an environment that has the wheel, and borrows all else from this one."""
+    root = tmp_path_factory.mktemp("venv")
+    venv.create(root, symlinks=True)
+    python = root / "bin/python"
+    run(
+        sys.executable,
+        "-m",
+        "pip",
+        "--python",
+        python,
+        "install",
+        "--no-deps",
+        "--no-compile",
+        wheel,
+        cwd=root,
+    )
+    (site,) = root.glob("lib/*/site-packages")
+    # The .pth files of a borrowed folder are not read, so the editable install stays out of it.
+    (site / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
+    found = run(python, "-c", "import ddeepc.control._kernel as k; print(k.__file__)", cwd=root)
+    assert Path(found.strip()).is_relative_to(site)
+    return root / "bin"
+
+
+def test_the_wheel_holds_one_package_with_all_its_files(wheel):
+    names = set(ZipFile(wheel).namelist())
+    assert {name.split("/")[0] for name in names if ".dist-info/" not in name} == {"ddeepc"}
+    assert set(run("git", "ls-files", "ddeepc", cwd=CHECKOUT).splitlines()) <= names
+
+
+def on_the_wheel(study, installed, prefect_api):
+    path = f"{installed}{os.pathsep}{os.environ['PATH']}"
+    study.env |= {"PATH": path, "PYTHONPATH": "", "PREFECT_API_URL": prefect_api}
+    return study
+
+
+def registry(study):
+    """Return each version with its run's figures and its controller, and each alias."""
+    found = {}
+    with study.entered(), open_store() as client:
+        for version in client.search_model_versions():
+            origin = ddeepc.load(f"models:/{version.name}/{version.version}").origin
+            metrics = client.get_run(version.run_id).data.metrics
+            found[version.name, version.version] = version.run_id, origin, metrics.keys()
+        models = client.search_registered_models()
+    return found, {model.name: int(model.aliases["champion"]) for model in models}
+
+
+def test_the_installed_package_makes_a_workspace_that_runs(installed, prefect_api, tmp_path):
+    assert "Nothing was committed" in run(installed / "ddeepc", "init", "study", cwd=tmp_path)
+    study = on_the_wheel(Workspace(tmp_path / "study"), installed, prefect_api)
+    for name in template_files():
+        assert (study.root / name).read_bytes() == (CHECKOUT / name).read_bytes()
+    study.add_tank()
+    study.keep_plants("tank")
+    study.run("python", "-m", "dvc", "repro", "generate@tank")
+    assert (study.root / "data/tank/experiment/logs.npz").is_file()
+    assert "analytics = false" in (study.root / ".dvc/config").read_text()
+
+
+@pytest.mark.parametrize("edited", [False, True])
+def test_a_workspace_of_the_first_release_runs_after_its_upgrade(
+    installed, prefect_api, tmp_path, edited
+):
+    study = on_the_wheel(Workspace.of_layout_1(tmp_path), installed, prefect_api)
+    mine = ["params.yaml", "tank.py", "data/logs/heater.csv"]
+    if edited:
+        mine += [path.relative_to(study.root) for path in study.root.glob("flows/*.py")]
+        for name in mine[3:]:
+            (study.root / name).write_text((study.root / name).read_text() + "# Mine.\n")
+        study.edit(
+            "flows/train.py", "    checkpoints.clear()", "    say('mine'); checkpoints.clear()"
+        )
+        study.edit("dvc.yaml", "flows.report\n", "flows.report && echo my own stage\n")
+    files = {name: (study.root / name).read_bytes() for name in mine}
+    versions, champions = registry(study)
+    assert champions["tank-deepc"] == 1 and ("tank-deepc", 2) in versions  # it was rolled back
+    scored = json.loads((study.root / "data/results/tank/metrics.json").read_text())
+
+    study.run("python", "-m", "ddeepc.study.library")
+    assert {name: (study.root / name).read_bytes() for name in mine} == files
+    assert registry(study) == (versions, champions)
+    assert {"generate@tank", "train@tank", "train@heater", "report"} <= study.stale()
+    if edited:
+        printed = study.run("python", "-m", "dvc", "repro", "time@tank")
+        # The heater's results are still the old release's.
+        printed += study.run("python", "-m", "dvc", "repro", "--single-item", "report")
+        assert "  mine\n" in printed and "my own stage\n" in printed
+        sweep = "import flows.deployments, runpy; runpy.run_module('flows.sweep', None, '__main__')"
+        study.run("python", "-c", sweep, "--plants=tank", "--methods=deepc", "--seeds=1")
+        assert (study.root / "data/sweep/sweep.md").read_text().count("| tank | deepc |") == 2
+    else:
+        # Its flows are now those that test_pipeline.py runs, so only training needs the wheel.
+        study.run_here("tank", ["generate", "hankel"])
+        printed = study.run("python", "-m", "dvc", "repro", "train@tank")
+        study.run_here("tank", ["evaluate", "time"])
+    assert not re.search("Warning|Traceback|older ddeepc", printed), printed
+    assert not any(stage.endswith("@tank") for stage in study.stale())
+
+    now = json.loads((study.root / "data/results/tank/metrics.json").read_text())
+    assert now["deepc"]["nominal"]["rmse"] == pytest.approx(
+        scored["deepc"]["nominal"]["rmse"], 0.05
+    )
+    later, champions_now = registry(study)
+    assert all(
+        later[key][:2] == kept[:2] and later[key][2] >= kept[2] for key, kept in versions.items()
+    )
+    # Only a version that is new can have taken an alias, so the rollback stands.
+    for name, number in champions_now.items():
+        assert number == champions[name] or (name, number) not in versions
+
+
+def test_init_overwrites_nothing_and_says_what_it_kept(tmp_path, capsys):
+    study = tmp_path / "study"
+    study.mkdir()
+    for name in ("params.yaml", ".gitignore", "library.yaml"):
+        (study / name).write_text("# mine\n")
+    (study / ".dvcignore").symlink_to("nowhere")
+    mine = contents(study)
+    assert main(["init", str(study)]) == 0
+    assert "Kept your own params.yaml" in capsys.readouterr().out
+    whole = contents(study)
+    assert mine.items() < whole.items() and (study / ".dvcignore").is_symlink()
+    (study / "flows/train.py").unlink()
+    assert main(["init", str(study)]) == 0
+    assert contents(study) == whole
+
+
+@pytest.mark.parametrize(("name", "words"), [("dvc.yaml", "another"), ("flows", "not a folder")])
+def test_init_refuses_a_folder_that_cannot_become_a_workspace(tmp_path, capsys, name, words):
+    (tmp_path / name).write_text("stages: {}\n")
+    before = contents(tmp_path)
+    assert main(["init", str(tmp_path)]) == 2
+    assert words in capsys.readouterr().err and contents(tmp_path) == before
+
+
+@pytest.mark.parametrize("ignored", [False, True])
+def test_init_inside_a_repository_leaves_it_alone(tmp_path, ignored):
+    run("git", "init", "-q", cwd=tmp_path)
+    (tmp_path / ".gitignore").write_text("/deep/\n" * ignored)
+    study = tmp_path / "deep/study"
+    assert main(["init", str(study)]) == 0
+    assert (study / ".git").exists() == ignored
+    assert not run("git", "ls-files", cwd=tmp_path)
+    assert "generate@grn" in Workspace(study).stale()
+
+
+def test_init_commits_its_own_files_if_git_knows_the_user(tmp_path):
+    (tmp_path / "gitconfig").write_text("[user]\nname = test\nemail = test@example.invalid\n")
+    assert main(["init", str(tmp_path)]) == 0
+    assert run("git", "status", "--porcelain", cwd=tmp_path) == "?? gitconfig\n"
