@@ -173,6 +173,7 @@ stages:
       - ${library}/tracking
       - ${library}/signals
       - ${library}/plants
+      - ${library}/control
       - ${library}/evaluation
       - ${library}/training/settings.py
       - ${library}/errors.py

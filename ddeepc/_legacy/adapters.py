@@ -1,5 +1,7 @@
 """Functions and classes of layout 1 whose arguments or attributes have since changed."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -72,6 +74,27 @@ def candidates_for(
 
 def candidate_of(record: table.Record) -> Candidate:
     return _old(table.candidate_of(record))
+
+
+@contextmanager
+def sweep_run() -> Iterator[str]:
+    """Yield the id of a new parent run, which ends as the block does."""
+    from ddeepc.tracking.open_runs import OpenRuns, end_run, failing_on_error
+
+    with OpenRuns() as runs, failing_on_error(parent := runs.start("sweep", {}, [], {})):
+        yield parent
+        end_run(parent)
+
+
+def record_candidate(parent: str, record: table.Record, settings: dict[str, Any]) -> str:
+    """Add a finished candidate's nested run, and return its id."""
+    from ddeepc.study.sweep.runs import end_candidate, start_candidate
+    from ddeepc.tracking.open_runs import OpenRuns
+
+    with OpenRuns() as runs:
+        run_id = start_candidate(runs, parent, table.candidate_of(record), settings, [])
+        end_candidate(run_id, record, {})
+    return run_id
 
 
 def _old(candidate: candidates.Candidate) -> Candidate:

@@ -58,7 +58,7 @@ _STUDY = {
     "sweep": _study("sweep.candidates", "NETWORKS Bench=PlantSetup train_and_score")
     | _study("sweep.candidates", "prepare_bench=prepare_plant")
     | _adapted("Candidate candidates_for"),
-    "sweep_runs": _study("sweep.runs", "sweep_run record_candidate record_ranks"),
+    "sweep_runs": _study("sweep.runs", "record_ranks") | _adapted("sweep_run record_candidate"),
     "sweep_table": _study("sweep.table", "Record keep=save_record kept=load_records")
     | _study("sweep.table", "outcome figure rank write_tables")
     | _adapted("candidate_of"),

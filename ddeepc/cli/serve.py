@@ -50,9 +50,9 @@ def main(args: argparse.Namespace) -> None:
     with _services() as services:
         print("Starting Prefect and MLflow ...", flush=True)
         _start_prefect(services, args.port)
-        runs = "at MLFLOW_TRACKING_URI"
+        runs = _comparison(mlflow)  # first, so that MLflow's server finds a whole store
         if not elsewhere:
-            runs = f"{mlflow}/#/experiments/{_start_mlflow(services, args.mlflow_port)}/runs"
+            _start_mlflow(services, args.mlflow_port)
         services.wait_for("prefect", lambda: fetch(f"{prefect}/api/health"))
         _start_deployments(services, f"{prefect}/api", schedule)
         services.wait_for("mlflow", lambda: elsewhere or fetch(f"{mlflow}/health"))
@@ -119,6 +119,10 @@ def _services() -> Iterator[Services]:
         with suppress(OSError):  # the terminal may be gone
             print("Stopping ...", flush=True)
         services.stop()
+        from ddeepc.tracking.open_runs import close_abandoned_runs
+
+        with suppress(DeePCError):  # the next training tries again
+            close_abandoned_runs()
         lock.release()
 
 
@@ -138,12 +142,23 @@ def _start_prefect(services: Services, port: int) -> None:
     services.start("prefect", [*app, "--host", HOST, "--port", str(port)], settings)
 
 
-def _start_mlflow(services: Services, port: int) -> str:
-    """Return the id of the pipeline's experiment."""
-    from ddeepc.tracking.store import experiment_id, open_store, tracking_uri
+def _comparison(ui: str) -> str:
+    """Return the address of the page that compares the controllers."""
+    from ddeepc.tracking.store import is_served, open_store
+    from ddeepc.tracking.view import comparison_link
 
-    with open_store() as client:
-        experiment = experiment_id(client)  # so that the server finds a whole store
+    try:
+        with open_store() as client:
+            return comparison_link(client, ui)
+    except DeePCError:
+        if not is_served():
+            raise
+        return "at MLFLOW_TRACKING_URI, which does not answer now"
+
+
+def _start_mlflow(services: Services, port: int) -> None:
+    from ddeepc.tracking.store import tracking_uri
+
     words = ["mlflow", "server", "--workers", "1", "--host", HOST, "--port", str(port)]
     # The address may hold a password, so it stays off the command line.
     settings = {
@@ -151,7 +166,6 @@ def _start_mlflow(services: Services, port: int) -> str:
         "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false",
     }
     services.start("mlflow", words, settings)
-    return experiment
 
 
 def _start_deployments(services: Services, api: str, schedule: list[str]) -> None:

@@ -6,18 +6,21 @@ import re
 import shutil
 import tempfile
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
 
-from mlflow import MlflowClient
+import numpy as np
+from mlflow import MlflowClient, artifacts
 from mlflow.entities.model_registry import ModelVersion, RegisteredModel
 from mlflow.exceptions import MlflowException
 
+from ddeepc.control.storage import read_spec
 from ddeepc.errors import DeePCError
+from ddeepc.tracking.flavor import FILE
 from ddeepc.tracking.store import open_store
 
 ALIAS = "champion"
-FILE = "controller.ddeepc"
 Figures = Mapping[str, float]
 
 
@@ -48,6 +51,12 @@ def find_model(client: MlflowClient, name: str) -> RegisteredModel | None:
         raise
 
 
+def files_of(client: MlflowClient, version: ModelVersion) -> set[str]:
+    """Return the names of the version's files that are still there. Its run may be gone."""
+    found = artifacts.list_artifacts(_location(client, version), tracking_uri=client.tracking_uri)
+    return {Path(file.path).name for file in found}
+
+
 def promote(
     client: MlflowClient, version: ModelVersion, figures: Figures, score: Callable[[bytes], Figures]
 ) -> str:
@@ -55,6 +64,7 @@ def promote(
 
     `figures` are its own on the validation scenario; `score` gives another file's on the same
     scenario. A version is judged once, so running a stage again never undoes a rollback.
+    Nor does an upgrade, after which the same data and settings may give another file.
     """
     if "promotion" in version.tags:
         return f"already {version.tags['promotion']}"
@@ -65,6 +75,8 @@ def promote(
         wins, reason = False, "it broke an input limit or ran away on validation"
     elif champion is None or str(champion) == str(version.version):
         wins, reason = True, "there was no champion"
+    elif twin := _rolled_back_twin(client, version):
+        wins, reason = False, f"version {twin}, of the same data and settings, was rolled back"
     else:
         record["champion_version"] = champion
         try:
@@ -117,13 +129,47 @@ def _require_model(client: MlflowClient, name: str) -> RegisteredModel:
     raise DeePCError(f"The registry has no model {name!r}. It has: {known}.")
 
 
+def _rolled_back_twin(client: MlflowClient, version: ModelVersion) -> str | None:
+    """Return a rolled-back version that was fitted to the same data with the same settings."""
+
+    def recipe(each: ModelVersion) -> dict[str, object]:
+        spec = read_spec(_fetch(client, each))
+        limits, scales = spec.limits, (spec.u_scale, spec.y_scale)
+        arrays = {
+            name: getattr(limits, name) for name in ("u_low", "u_high", "y_low", "y_high", "rate")
+        }
+        arrays |= {"q": spec.cost.q, "scales": np.hstack([[s.low, s.span] for s in scales])}
+        return {
+            **{key: spec.origin.get(key) for key in ("seed", "data_sha256", "hankel_sha256")},
+            **spec.origin.get("settings", {}),
+            **{f"spec.{name}": np.asarray(array).tolist() for name, array in arrays.items()},
+            "horizons": (spec.t_ini, spec.horizon),
+        }
+
+    champion = str(_require_model(client, version.name).aliases.get(ALIAS))
+    for other in client.search_model_versions(f"name = '{version.name}'"):
+        # One that was made champion again by hand is no longer refused.
+        if "rolled_back" in other.tags and str(other.version) != champion:
+            with suppress(DeePCError):  # its file is gone
+                # A later release may know further settings.
+                if recipe(other).items() <= recipe(version).items():
+                    return str(other.version)
+    return None
+
+
+def _location(client: MlflowClient, version: ModelVersion) -> str:
+    return client.get_model_version_download_uri(version.name, version.version)
+
+
 def _fetch(client: MlflowClient, version: ModelVersion) -> Path:
-    folder = tempfile.mkdtemp(prefix="ddeepc-")
-    atexit.register(shutil.rmtree, folder, ignore_errors=True)
-    run_id = str(version.run_id)
-    if not client.list_artifacts(run_id, "model"):
+    if FILE not in files_of(client, version):
         raise DeePCError(
             f"The file of {version.name} version {version.version} is gone from MLflow's "
             "artifacts. Restore them, or load the controller from data/."
         )
-    return Path(client.download_artifacts(run_id, f"model/{FILE}", folder))
+    folder = tempfile.mkdtemp(prefix="ddeepc-")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    uri = f"{_location(client, version)}/{FILE}"
+    return Path(
+        artifacts.download_artifacts(uri, dst_path=folder, tracking_uri=client.tracking_uri)
+    )

@@ -10,41 +10,115 @@ import math
 import subprocess
 import tempfile
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from mlflow import MlflowClient
-from mlflow.entities import Metric, Param
+from mlflow.entities import Dataset, DatasetInput, InputTag, LoggedModelOutput, Metric, Param, Run
 from mlflow.entities.model_registry import ModelVersion
+from mlflow.exceptions import MlflowException
+from mlflow.types import ColSpec, Schema
 
 from ddeepc.control.controller import Controller
 from ddeepc.control.storage import read_spec
-from ddeepc.tracking.registry import FILE, find_model
+from ddeepc.signals.log import Log, fingerprint
+from ddeepc.tracking.flavor import DESCRIPTION, FILE, write_model
+from ddeepc.tracking.registry import files_of, find_model
 from ddeepc.tracking.store import experiment_id
 
+# The tag of every controller's run. It is empty until training ends.
+DIGEST = "controller_sha256"
+Curves = Mapping[str, Sequence[Sequence[float]]]
 
-def register(client: MlflowClient, plant: str, name: str, file: bytes) -> ModelVersion:
-    """Return the version of the model `<plant>-<name>` that is this file; record it if new."""
+
+def as_dataset(log: Log, name: str, source: str, context: str) -> DatasetInput:
+    """Describe a log that lies at the path `source`, and serves a run for `context`."""
+    schema = Schema([ColSpec("double", column) for column in (*log.inputs, *log.outputs)])
+    profile = {"num_rows": len(log), "experiments": len(log.starts), "period": log.period}
+    dataset = Dataset(
+        name,
+        digest=fingerprint(log)[:16],
+        source_type="local",
+        source=json.dumps({"uri": source}),
+        schema=json.dumps({"mlflow_colspec": schema.to_dict()}),
+        profile=json.dumps(profile),
+    )
+    return DatasetInput(dataset, [InputTag("mlflow.data.context", context)])
+
+
+def create_run(client: MlflowClient, name: str, tags: Mapping[str, str]) -> str:
+    """Return the id of a new run, tagged with the workspace's git commit."""
+    run = client.create_run(experiment_id(client), run_name=name, tags={**tags, **_commit()})
+    return run.info.run_id
+
+
+def active_run(client: MlflowClient, run_id: str | None) -> Run | None:
+    """Return the run, unless it was deleted or `mlflow gc` has removed it."""
+    try:
+        run = client.get_run(run_id) if run_id else None
+    except MlflowException as error:
+        if error.error_code != "RESOURCE_DOES_NOT_EXIST":
+            raise
+        return None
+    return run if run and run.info.lifecycle_stage == "active" else None
+
+
+def register(
+    client: MlflowClient,
+    plant: str,
+    name: str,
+    file: bytes,
+    run_id: str | None = None,
+    datasets: Sequence[DatasetInput] = (),
+) -> ModelVersion:
+    """Return the version of the model `<plant>-<name>` that is this file; record it if new.
+
+    `run_id` is the open run that trained it, which this ends. If the file has a version already,
+    that keeps its own run, and the open one is deleted.
+    """
     model, digest = f"{plant}-{name}", hashlib.sha256(file).hexdigest()
     if not find_model(client, model):
         client.create_registered_model(model)
     experiment = experiment_id(client)
-    for version in client.search_model_versions(f"name = '{model}' and tag.sha256 = '{digest}'"):
-        if client.search_runs([experiment], f"run_id = '{version.run_id}'"):  # not deleted
-            return client.get_model_version(model, version.version)
-    tags = {"controller_sha256": digest, **_commit()}
-    run = client.create_run(experiment, run_name=model, tags=tags).info
+    training = active_run(client, run_id)
+    if version := _find_version(client, model, digest, file):
+        if training and training.info.run_id != version.run_id:
+            client.set_tag(training.info.run_id, "same_as_run", version.run_id)
+            client.set_terminated(training.info.run_id)
+            client.delete_run(training.info.run_id)
+        log_datasets(client, str(version.run_id), datasets)
+        return version
+    run = training.info.run_id if training else create_run(client, model, {})
+    client.set_tag(run, DIGEST, digest)
+    log_datasets(client, run, datasets)
+    # A logged model has files of its own, which outlast `mlflow gc` of its run.
+    logged = client.create_logged_model(experiment, model, source_run_id=run)
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, FILE)
-        path.write_bytes(file)
-        _describe(client, run.run_id, plant, Controller(read_spec(path)))
-        client.log_artifact(run.run_id, str(path), "model")
-    client.set_terminated(run.run_id)
+        write_model(file, Path(folder), run_id=run, model_id=logged.model_id)
+        _describe(client, run, plant, Controller(read_spec(Path(folder, FILE))))
+        client.log_model_artifacts(logged.model_id, folder)
+    client.finalize_logged_model(logged.model_id, "READY")
+    client.log_outputs(run, [LoggedModelOutput(logged.model_id, step=0)])
+    client.set_terminated(run)
     # Last, so that a version always has a whole run.
-    source = f"{run.artifact_uri}/model"
-    return client.create_model_version(model, source, run.run_id, tags={"sha256": digest})
+    return client.create_model_version(
+        model, logged.artifact_location, run, tags={"sha256": digest}, model_id=logged.model_id
+    )
+
+
+def log_datasets(client: MlflowClient, run_id: str, datasets: Sequence[DatasetInput]) -> None:
+    """Name the run's logs, unless it has them."""
+    if datasets and not client.get_run(run_id).inputs.dataset_inputs:
+        client.log_inputs(run_id, datasets)
+
+
+def log_params(client: MlflowClient, run_id: str, facts: Mapping[str, Any]) -> None:
+    """Write the parameters that the run lacks. MLflow lets none change."""
+    present = client.get_run(run_id).data.params
+    params = [Param(name, str(value)) for name, value in facts.items() if name not in present]
+    client.log_batch(run_id, params=params)
 
 
 def log_figures(client: MlflowClient, run_id: str, figures: Mapping[str, Any], prefix: str) -> None:
@@ -56,6 +130,31 @@ def log_figures(client: MlflowClient, run_id: str, figures: Mapping[str, Any], p
         if value is not None and math.isfinite(value)
     ]
     client.log_batch(run_id, metrics=metrics)
+
+
+def complete_curves(client: MlflowClient, run_id: str, curves: Curves) -> None:
+    """Write those (step, value) points that did not reach the run during training.
+
+    They came before its checkpoint, or from a worker that cannot reach the store.
+    """
+    now, missing = int(1000 * time.time()), []
+    for name, curve in curves.items():
+        present = {point.step for point in client.get_metric_history(run_id, name)}
+        missing += [Metric(name, float(y), now, int(x)) for x, y in curve if x not in present]
+    client.log_batch(run_id, metrics=missing)
+
+
+def _find_version(
+    client: MlflowClient, model: str, digest: str, file: bytes
+) -> ModelVersion | None:
+    for version in client.search_model_versions(f"name = '{model}' and tag.sha256 = '{digest}'"):
+        if active_run(client, version.run_id) and FILE in (files := files_of(client, version)):
+            if DESCRIPTION not in files:  # the first release stored the bare file, in its run
+                with tempfile.TemporaryDirectory() as folder:
+                    write_model(file, Path(folder), run_id=version.run_id)
+                    client.log_artifact(version.run_id, str(Path(folder, DESCRIPTION)), "model")
+            return client.get_model_version(model, version.version)
+    return None
 
 
 def _describe(client: MlflowClient, run_id: str, plant: str, controller: Controller) -> None:
@@ -70,17 +169,9 @@ def _describe(client: MlflowClient, run_id: str, plant: str, controller: Control
         "u_limits": json.dumps([end.tolist() for end in controller.u_limits]),
         "y_limits": json.dumps([end.tolist() for end in controller.y_limits]),
         "rate_limits": json.dumps(controller.rate_limits.tolist()),
-        **settings,
-        **origin,
     }
-    now = int(1000 * time.time())
-    points = [
-        Metric(name, float(value), now, int(step))
-        for name, curve in curves.items()
-        for step, value in curve
-    ]
-    params = [Param(name, str(value)) for name, value in facts.items()]
-    client.log_batch(run_id, metrics=points, params=params)
+    log_params(client, run_id, facts | settings | origin)
+    complete_curves(client, run_id, curves)
 
 
 def _commit() -> dict[str, str]:

@@ -1,11 +1,11 @@
 """Opening MLflow's store: the workspace's own SQLite file, or MLFLOW_TRACKING_URI."""
 
 import os
-import sqlite3
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 
+import sqlalchemy
 from filelock import FileLock
 from mlflow import MlflowClient
 from mlflow.exceptions import MlflowException
@@ -16,76 +16,137 @@ from ddeepc.files import atomic_write
 from ddeepc.tracking.workspace import find_workspace
 
 EXPERIMENT = "ddeepc"
-# MLflow would otherwise retry a server that is down for minutes.
-os.environ.setdefault("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "2")
+_POOL = "MLFLOW_SQLALCHEMYSTORE_POOLCLASS"
 
 
 def tracking_uri() -> str:
-    return os.environ.get("MLFLOW_TRACKING_URI") or f"sqlite:///{_database().as_posix()}"
+    return os.environ.get("MLFLOW_TRACKING_URI") or _uri(_database())
+
+
+def is_served() -> bool:
+    """Say whether the store is behind a server, which other machines may reach."""
+    return tracking_uri().startswith(("http", "databricks"))
 
 
 @contextmanager
 def open_store(create: bool = True) -> Iterator[MlflowClient]:
-    """Yield a client, and turn what MLflow raises into a `DeePCError`."""
+    """Yield a client, and turn what MLflow raises into a `DeePCError`.
+
+    Without `create`, a workspace that has no store yet is an error.
+    """
     try:
-        if not os.environ.get("MLFLOW_TRACKING_URI"):
-            _prepare(_database(), create)
-        yield MlflowClient(tracking_uri())
-    except (MlflowException, SQLAlchemyError, sqlite3.Error) as error:
-        raise DeePCError(
-            f"MLflow's store failed: {error}\nCheck MLFLOW_TRACKING_URI. If it is unset, move "
-            f"{_database()} away: the pipeline then starts a new store."
-        ) from error
+        own = not os.environ.get("MLFLOW_TRACKING_URI")
+        if own:
+            _require_database(_database(), create)
+        client = MlflowClient(tracking_uri())
+        if own:
+            _follow_move(client)
+        yield client
+    except (MlflowException, SQLAlchemyError) as error:
+        raise DeePCError(f"MLflow's store failed: {error}\n{_remedy(str(error))}") from error
 
 
 def experiment_id(client: MlflowClient) -> str:
+    """Return the id of the pipeline's experiment, which is made or restored if need be."""
     if experiment := client.get_experiment_by_name(EXPERIMENT):
         if experiment.lifecycle_stage == "deleted":
             client.restore_experiment(experiment.experiment_id)
         return experiment.experiment_id
-    # A server keeps the files itself; a bare database would scatter them by working folder.
-    served = client.tracking_uri.startswith(("http", "databricks"))
     # Without this tag, the UI opens on a view for language models that hides the runs.
     kind = {"mlflow.experimentKind": "custom_model_development"}
-    return client.create_experiment(EXPERIMENT, None if served else _artifacts(), kind)
+    # A server keeps the files itself; a bare database would scatter them by working folder.
+    return client.create_experiment(EXPERIMENT, None if is_served() else _artifacts(), kind)
 
 
 def _database() -> Path:
     return find_workspace() / "mlflow.db"
 
 
+def _uri(database: Path) -> str:
+    return f"sqlite:///{database.as_posix()}"
+
+
 def _artifacts() -> str:
     return (find_workspace() / "mlartifacts").as_uri()
 
 
-def _prepare(database: Path, create: bool) -> None:
-    if not (create or database.exists()):
+def _engine(database: Path) -> sqlalchemy.Engine:
+    return sqlalchemy.create_engine(
+        _uri(database), poolclass=sqlalchemy.NullPool, connect_args={"timeout": 60}
+    )
+
+
+def _remedy(fault: str) -> str:
+    if os.environ.get("MLFLOW_TRACKING_URI"):
+        return "Check MLFLOW_TRACKING_URI, and the store that it names."
+    if "database schema" in fault:
+        return (
+            f"Another version of MLflow wrote it. Copy {_database()} for safety. Then run "
+            f"`mlflow db upgrade {tracking_uri()}`, or upgrade MLflow if that version was newer."
+        )
+    if "not a database" in fault or "malformed" in fault:
+        return (
+            f"{_database()} is damaged. Restore it from a backup. If you have none, move it away: "
+            "the pipeline then starts a new store, without the earlier runs and versions."
+        )
+    return (
+        f"Keep {_database()}, which holds the registry. See that it can be written and that "
+        "no other program is locking it, and try again."
+    )
+
+
+def _require_database(database: Path, create: bool) -> None:
+    if database.exists():
+        # MLflow would retry a damaged file for minutes.
+        sqlalchemy.inspect(_engine(database)).get_table_names()
+        return
+    if not create:
         raise DeePCError(
             f"There is no MLflow store at {database}. Run this in the workspace in which "
             "`dvc repro` trained the controller, or set MLFLOW_TRACKING_URI."
         )
-    if database.exists():
-        _follow_move(database)
-        return
     # Making the tables takes seconds; a kill meanwhile must not leave half of them.
     with FileLock(f"{database}.lock"):
         if not database.exists():
-            with atomic_write(database) as scratch:
-                MlflowClient(f"sqlite:///{scratch.as_posix()}").search_experiments()
+            with atomic_write(database) as scratch, _without_pooling():
+                MlflowClient(_uri(scratch)).search_experiments()
 
 
-def _follow_move(database: Path) -> None:
-    """MLflow stores absolute paths; mend them if the workspace was moved or copied."""
-    with closing(sqlite3.connect(database, timeout=60)) as connection, connection:
-        query = "SELECT artifact_location FROM experiments WHERE name = ?"
-        (old,) = connection.execute(query, (EXPERIMENT,)).fetchone() or ("",)
-        if old == _artifacts() or not (old.startswith("file:") and old.endswith("/mlartifacts")):
-            return
-        for table, column in [
-            ("experiments", "artifact_location"),
-            ("runs", "artifact_uri"),
-            ("model_versions", "source"),
-            ("model_versions", "storage_location"),
-        ]:
-            update = f"UPDATE {table} SET {column} = replace({column}, ?, ?)"
-            connection.execute(update, (old, _artifacts()))
+@contextmanager
+def _without_pooling() -> Iterator[None]:
+    """Have MLflow close each connection after use, since Windows renames no file that is open."""
+    before = os.environ.get(_POOL)
+    os.environ[_POOL] = "NullPool"
+    try:
+        yield
+    finally:
+        del os.environ[_POOL]
+        if before is not None:
+            os.environ[_POOL] = before
+
+
+def _follow_move(client: MlflowClient) -> None:
+    """Point the store at its artifacts again, if the workspace was moved or copied.
+
+    MLflow makes every local location absolute, and neither its client nor `mlflow db` can change
+    that of a run or a model. Resolving them here alone would leave its UI and `load_model`
+    reading, and a copy writing, the old folder. So this edits the rows, through MLflow's own
+    table classes.
+    """
+    experiment = client.get_experiment_by_name(EXPERIMENT)
+    old, new = experiment.artifact_location if experiment else "", _artifacts()
+    if old == new or not (old.startswith("file:") and old.endswith("/mlartifacts")):
+        return
+    from mlflow.store.model_registry.dbmodels.models import SqlModelVersion
+    from mlflow.store.tracking.dbmodels.models import SqlExperiment, SqlLoggedModel, SqlRun
+
+    with _engine(_database()).begin() as connection:
+        for column in (
+            SqlExperiment.artifact_location,
+            SqlRun.artifact_uri,
+            SqlLoggedModel.artifact_location,
+            SqlModelVersion.source,
+            SqlModelVersion.storage_location,
+        ):
+            moved = {column: sqlalchemy.func.replace(column, old, new)}
+            connection.execute(sqlalchemy.update(column.class_).values(moved))

@@ -19,6 +19,10 @@ _BYTES_EACH = 1 << 30
 _MOST = 4
 
 
+class WorkerKilled(DeePCError):
+    """A worker was stopped from outside, through no fault of its task."""
+
+
 class Workers:
     """One process a core. Make them before any thread starts: on Linux they are forked."""
 
@@ -35,7 +39,7 @@ class Workers:
         try:
             return self._pool.submit(work, *arguments).result()
         except BrokenExecutor:
-            raise DeePCError(
+            raise WorkerKilled(
                 "A worker process was killed, perhaps for lack of memory. "
                 "Run `dvc repro` again: training resumes where it was."
             ) from None

@@ -23,6 +23,7 @@ from ddeepc.study.shared.params import PlantParams, Range, Simulated
 from ddeepc.study.shared.paths import PlantPaths
 from ddeepc.study.shared.simulators import build_simulator, code_hash
 
+HANKEL_BLOCKS = "U_p", "Y_p", "U_f", "Y_f"
 _WEIGHTS = "linear", "bias", "hidden", "hidden_bias", "readout"
 
 
@@ -142,6 +143,15 @@ def load_experiment(name: str, params: PlantParams, horizons: bool = True) -> Ex
         return experiment
     hankel = read_arrays(PlantPaths(name).hankel)
     return replace(experiment, t_ini=int(hankel["t_ini"]), horizon=int(hankel["horizon"]))
+
+
+def load_hankel(name: str) -> Array | None:
+    """Return the hankel stage's [U_p; Y_p; U_f; Y_f], in the plant's units.
+
+    A user's own flow may write the horizons alone. That gives None, and `fit` builds the matrices.
+    """
+    arrays = read_arrays(PlantPaths(name).hankel)
+    return np.vstack([arrays[block] for block in HANKEL_BLOCKS]) if "U_p" in arrays else None
 
 
 def _read(name: str) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -4,16 +4,34 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from mlflow.entities import DatasetInput
 
 from ddeepc.errors import DeePCError
 from ddeepc.evaluation.scenario import Scenario
+from ddeepc.signals.log import Log
 from ddeepc.study.shared.controllers import Strategy, deserialize, validate
-from ddeepc.study.shared.experiment import ExperimentData
+from ddeepc.study.shared.experiment import ExperimentData, load_logs
 from ddeepc.study.shared.files import read_json
 from ddeepc.study.shared.paths import PlantPaths
 from ddeepc.tracking.registry import ALIAS, find_model, promote
-from ddeepc.tracking.runs import log_figures, register
-from ddeepc.tracking.store import open_store
+from ddeepc.tracking.runs import as_dataset, log_figures, register
+from ddeepc.tracking.store import is_served, open_store, tracking_uri
+
+
+def datasets_of(
+    plant: str, log: Log, hankel_log: Log | None, source: str | None = None
+) -> list[DatasetInput]:
+    """Describe the plant's logs. `source` says where they are; by default generate's output."""
+    source = source or (PlantPaths(plant).experiment / "logs.npz").as_posix()
+    datasets = [as_dataset(log, f"{plant}-log", source, "training")]
+    if hankel_log:
+        datasets.append(as_dataset(hankel_log, f"{plant}-hankel-log", source, "hankel"))
+    return datasets
+
+
+def run_address(run_id: str, local: bool) -> tuple[str, str] | None:
+    """Return the store and run for a worker's live curves, or None if it cannot reach them."""
+    return (tracking_uri(), run_id) if local or is_served() else None
 
 
 def record_training(
@@ -22,8 +40,12 @@ def record_training(
     figures: dict[str, float],
     experiment: ExperimentData,
     validation: Scenario,
+    run_id: str | None = None,
 ) -> str:
-    """Register a controller and judge it against the champion; return the decision in words."""
+    """Register a controller and judge it against the champion; return the decision in words.
+
+    `figures` are the controller's on `validation`, and `run_id` is the open run that trained it.
+    """
 
     def score_champion(champion: bytes) -> dict[str, float]:
         controller, log = deserialize(champion), experiment.log
@@ -33,7 +55,8 @@ def record_training(
         return validate(champion, experiment, validation)
 
     with open_store() as client:
-        version = register(client, experiment.name, name, file)
+        datasets = datasets_of(experiment.name, experiment.log, experiment.hankel_log)
+        version = register(client, experiment.name, name, file, run_id, datasets)
         kept = {key: figures[key] for key in ("rmse", "offset", "input_violations")}
         log_figures(client, str(version.run_id), kept, "validation.")
         decision = promote(client, version, figures, score_champion)
@@ -45,7 +68,9 @@ def record_results(
 ) -> None:
     """Write a strategy's groups of figures, and its plot, back to its controller's run."""
     with open_store() as client:
-        version = register(client, plant, strategy.controller, strategy.file)
+        generated = PlantPaths(plant).experiment.exists()
+        datasets = datasets_of(plant, *load_logs(plant)) if generated else []
+        version = register(client, plant, strategy.controller, strategy.file, datasets=datasets)
         model = find_model(client, version.name)
         if model and ALIAS not in model.aliases and PlantPaths(plant).training.exists():
             # The store is newer than the controller, as after `dvc pull`.

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from ddeepc.models.dynamics import estimate_dynamics
-from ddeepc.signals.hankel import MOST_COLUMNS, excitation_rank, hankel, require_excitation
+from ddeepc.signals.hankel import excitation_rank, hankel_to_fit, require_excitation
 from ddeepc.study.runtime.tasks import call
 from ddeepc.study.runtime.terminal import say
-from ddeepc.study.shared.experiment import ExperimentData, load_experiment
+from ddeepc.study.shared.experiment import HANKEL_BLOCKS, ExperimentData, load_experiment
 from ddeepc.study.shared.files import write_arrays
 from ddeepc.study.shared.params import Horizons, load_params
 from ddeepc.study.shared.paths import PlantPaths
@@ -40,11 +40,11 @@ def build_hankel(experiment: ExperimentData, given: Horizons) -> dict[str, Any]:
         require_excitation(log, t_ini + horizon)
     m, p = len(log.inputs), len(log.outputs)
     ends = np.cumsum([t_ini * m, t_ini * p, horizon * m])
-    blocks = np.split(hankel(log, t_ini, horizon, MOST_COLUMNS), ends)
+    blocks = np.split(hankel_to_fit(experiment.log, experiment.hankel_log, t_ini, horizon), ends)
     return {
         "t_ini": t_ini,
         "horizon": horizon,
         "rank": excitation_rank(log, t_ini + horizon),
         "full_rank": m * (t_ini + horizon),
-        **dict(zip(("U_p", "Y_p", "U_f", "Y_f"), blocks, strict=True)),
+        **dict(zip(HANKEL_BLOCKS, blocks, strict=True)),
     }

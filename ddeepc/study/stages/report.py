@@ -7,7 +7,9 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
+from ddeepc.errors import DeePCError
 from ddeepc.evaluation.reports.study_facts import PAPER, PlantResults, baseline_wins, figure_text
+from ddeepc.study.runtime.loopback import HOST
 from ddeepc.study.runtime.tasks import call, publish
 from ddeepc.study.runtime.terminal import errors_as_messages
 from ddeepc.study.shared.files import read_arrays, read_json
@@ -69,10 +71,24 @@ def print_summary(results: list[PlantResults]) -> None:
         caveat = PAPER[plant.name].short_caveat if plant.name in PAPER else ""
         for line in filter(None, [caveat, *baseline_wins(plant, ["nominal"])]):
             console.print(line)
-    runs = os.environ.get("MLFLOW_TRACKING_URI") or "run `mlflow ui`"
-    console.print(
-        f"\nReport:       {REPORT}\nControllers:  data/<plant>/controllers/\nRuns:         {runs}"
-    )
+    # Not through Rich, which would break the link across lines.
+    print(f"\nReport:       {REPORT}\nControllers:  data/<plant>/controllers/")
+    print(f"Runs:         {_where_the_runs_are()}")
+
+
+def _where_the_runs_are() -> str:
+    from ddeepc.tracking.store import is_served, open_store
+    from ddeepc.tracking.view import comparison_link
+
+    try:
+        with open_store(create=False) as client:
+            link = comparison_link(client, f"http://{HOST}:5000")
+    except DeePCError as error:  # as in a clone, which has results but no store
+        return str(error)
+    if is_served():
+        return link
+    other = os.environ.get("MLFLOW_TRACKING_URI") and ' --backend-store-uri "$MLFLOW_TRACKING_URI"'
+    return f"run `mlflow ui{other or ''}` here, and open\n{link}"
 
 
 def _rows(plant: PlantResults) -> list[dict[str, str]]:

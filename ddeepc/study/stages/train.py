@@ -4,7 +4,6 @@ import hashlib
 import json
 import shutil
 import time
-from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -12,14 +11,16 @@ from typing import Any
 import numpy as np
 
 from ddeepc.control.controller import Controller
+from ddeepc.control.spec import METHODS, Kind
 from ddeepc.evaluation.scenario import Scenario
 from ddeepc.evaluation.tuning import tune
 from ddeepc.progress import OnProgress, Progress
-from ddeepc.signals.log import fingerprint
+from ddeepc.signals.log import Array, fingerprint
 from ddeepc.study.runtime.tasks import as_completed, call, submit
 from ddeepc.study.runtime.terminal import say
+from ddeepc.study.runtime.workers import WorkerKilled
 from ddeepc.study.shared.controllers import UNTUNED, deserialize, serialize, validate
-from ddeepc.study.shared.experiment import ExperimentData, load_experiment
+from ddeepc.study.shared.experiment import ExperimentData, load_experiment, load_hankel
 from ddeepc.study.shared.files import (
     atomic_folder,
     code_digest,
@@ -32,29 +33,57 @@ from ddeepc.study.shared.fitting import fit_controller
 from ddeepc.study.shared.params import Control, Params, load_params
 from ddeepc.study.shared.paths import PlantPaths
 from ddeepc.study.shared.scenarios import validation_scenario
+from ddeepc.training.settings import settings_for
 
 _LONGEST_FIRST = "deep_i", "deep_ii", "deep_rollout", "deepc_regularized", UNTUNED, "deepc"
 _SECONDS_BETWEEN_LINES = 10
 
 
 def main(plant: str) -> None:
+    # Imported here, so that a worker pays for MLflow only if it has curves to log.
+    from ddeepc.study.shared.recording import datasets_of, record_training, run_address
+    from ddeepc.tracking.open_runs import OpenRuns, failing_on_error
+    from ddeepc.tracking.runs import DIGEST
+
     params = load_params()
-    given = params.plant(plant)
+    given, local = params.plant(plant), not params.dask_scheduler
     experiment = load_experiment(plant, given)
     scenario = call(
         "draw set-points", validation_scenario, experiment, given.control, params.validation
     )
     checkpoints = Checkpoints(PlantPaths(plant).checkpoints, scenario)
-    jobs = jobs_for(experiment, params)
+    datasets = datasets_of(plant, experiment.log, experiment.hankel_log)
     made, scores = {}, {}
-    for job, trained in _results(jobs, scenario, checkpoints, local=not params.dask_scheduler):
-        # Imported while the workers are busy: MLflow takes seconds, and they have no use for it.
-        from ddeepc.study.shared.recording import record_training
 
+    def finish(job: Job, trained: Trained, run_id: str | None = None) -> None:
         name, file = job.name, trained.file
         made[name] = trained
-        scores[name] = call(f"validate {name}", validate, file, experiment, scenario)
-        say(call(f"record {name}", record_training, name, file, scores[name], experiment, scenario))
+        scores[name] = figures = call(f"validate {name}", validate, file, experiment, scenario)
+        arguments = name, file, figures, experiment, scenario, run_id
+        say(call(f"record {name}", record_training, *arguments))
+
+    with OpenRuns() as runs:
+        kept, running = [], {}
+        for job in jobs_for(experiment, params, load_hankel(plant)):
+            if trained := checkpoints.finished(job):
+                say(f"{job.name}: kept from the interrupted run")
+                kept.append((job, trained))
+                continue
+            tags, checkpoint = {DIGEST: ""}, checkpoints.unfinished(job) if local else None
+            if checkpoint and checkpoint.exists():
+                say(f"{job.name}: resuming from its checkpoint")
+                tags["resumed"] = "true"
+            run_id = runs.start(f"{plant}-{job.name}", job.facts(), datasets, tags)
+            address = run_address(run_id, local)
+            future = submit(f"train {job.name}", train, job, scenario, checkpoint, address)
+            running[future] = job, run_id
+        for job, trained in kept:
+            finish(job, trained)
+        for future in as_completed(running):
+            job, run_id = running[future]
+            with failing_on_error(run_id, WorkerKilled):
+                checkpoints.keep(job, trained := future.result())
+                finish(job, trained, run_id)
     save_training(experiment, made, scores)
     checkpoints.clear()
 
@@ -71,6 +100,15 @@ class Job:
     settings: dict[str, Any]
     grid: dict[str, list[float]] = field(default_factory=dict)
     """Settings to tune on the validation scenario first."""
+    hankel: Array | None = field(default=None, compare=False, repr=False)
+    """The hankel stage's [U_p; Y_p; U_f; Y_f], in the plant's units. Without it, `fit` builds it."""
+
+    def facts(self) -> dict[str, Any]:
+        """Return what is known of the controller before it is made, for its MLflow run."""
+        settings = settings_for(self.method, self.settings).model_dump(
+            mode="json", exclude=set(self.grid)
+        )
+        return {"plant": self.experiment.name, "method": self.method, "seed": self.seed} | settings
 
     def digest(self, validation: Scenario) -> str:
         """Return a hash of all that decides the controller."""
@@ -82,6 +120,7 @@ class Job:
             self.control.model_dump(exclude={"methods", "settings"}),
             [fingerprint(log) for log in (experiment.log, experiment.hankel_log) if log],
             [experiment.t_ini, experiment.horizon, asdict(experiment.u_scale)],
+            self.hankel is not None and hashlib.sha256(self.hankel.tobytes()).hexdigest(),
             self.grid and [self.grid, asdict(validation)],
             code_digest("signals", "models", "control", "training"),
         ]
@@ -122,13 +161,13 @@ class Checkpoints:
         return self._folder / f"{job.name}-{job.digest(self._validation)[:16]}.{suffix}"
 
 
-def jobs_for(experiment: ExperimentData, params: Params) -> list[Job]:
+def jobs_for(experiment: ExperimentData, params: Params, hankel: Array | None = None) -> list[Job]:
     """Return the plant's jobs, the longest first so that no worker idles at the end."""
     control = params.plant(experiment.name).control
     jobs = []
     for method in control.methods:
         settings = params.settings(experiment.name, method)
-        job = Job(method, method, experiment, control, params.seed, settings)
+        job = Job(method, method, experiment, control, params.seed, settings, hankel=hankel)
         if method == "deepc_regularized":
             jobs += [replace(job, grid=params.tuning.model_dump()), replace(job, name=UNTUNED)]
         else:
@@ -136,15 +175,37 @@ def jobs_for(experiment: ExperimentData, params: Params) -> list[Job]:
     return sorted(jobs, key=lambda job: _LONGEST_FIRST.index(job.name))
 
 
-def train(job: Job, validation: Scenario, checkpoint: Path | None = None) -> Trained:
-    """Tune if the job has a grid, then fit. Only a local worker can use a `checkpoint`."""
+def train(
+    job: Job,
+    validation: Scenario,
+    checkpoint: Path | None = None,
+    run: tuple[str, str] | None = None,
+) -> Trained:
+    """Tune if the job has a grid, then fit.
+
+    Parameters
+    ----------
+    job : Job
+    validation : Scenario
+        The scenario to tune on. No scored scenario may serve.
+    checkpoint : Path, optional
+        Where training saves and resumes. Only a local worker can use it.
+    run : (tracking URI, run id), optional
+        The MLflow run in which a network's loss curves grow.
+    """
 
     def fit(**options: Any) -> Controller:
-        options = job.settings | options
-        return fit_controller(job.experiment, job.control, job.method, seed=job.seed, **options)
+        options = job.settings | {"seed": job.seed, "hankel": job.hankel} | options
+        return fit_controller(job.experiment, job.control, job.method, **options)
 
+    logger = None
+    if run and METHODS[job.method].kind is not Kind.LINEAR:
+        from ddeepc.tracking.live import CurveLogger
+
+        logger = CurveLogger(*run)
     tuning = asdict(tune(fit, job.grid, job.experiment.plant, validation)) if job.grid else {}
-    controller = fit(progress=_progress(job), checkpoint=checkpoint, **tuning.get("settings", {}))
+    tuned = tuning.get("settings", {})
+    controller = fit(progress=_progress(job), checkpoint=checkpoint, logger=logger, **tuned)
     return Trained(serialize(controller), tuning)
 
 
@@ -177,27 +238,6 @@ def save_training(
             "notes": read_json(paths.experiment / "about.json")["notes"],
         }
         write_json(paths.training, about | {"controllers": controllers})
-
-
-def _results(
-    jobs: list[Job], scenario: Scenario, checkpoints: Checkpoints, local: bool
-) -> Iterator[tuple[Job, Trained]]:
-    """Yield each controller as soon as it is ready, kept safe from a kill."""
-    kept, running = [], {}
-    for job in jobs:
-        if trained := checkpoints.finished(job):
-            say(f"{job.name}: kept from the interrupted run")
-            kept.append((job, trained))
-            continue
-        checkpoint = checkpoints.unfinished(job) if local else None
-        if checkpoint and checkpoint.exists():
-            say(f"{job.name}: resuming from its checkpoint")
-        running[submit(f"train {job.name}", train, job, scenario, checkpoint)] = job
-    yield from kept
-    for future in as_completed(list(running)):
-        trained = future.result()
-        checkpoints.keep(running[future], trained)
-        yield running[future], trained
 
 
 def _progress(job: Job) -> OnProgress:

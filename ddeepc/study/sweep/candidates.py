@@ -13,7 +13,7 @@ from ddeepc.errors import DeePCError
 from ddeepc.evaluation.closed_loop import Run
 from ddeepc.evaluation.metrics import settled_window
 from ddeepc.evaluation.scenario import Scenario
-from ddeepc.study.shared.controllers import ALSO_UNCONSTRAINED, Strategy
+from ddeepc.study.shared.controllers import ALSO_UNCONSTRAINED, Strategy, deserialize
 from ddeepc.study.shared.experiment import ExperimentData
 from ddeepc.study.shared.files import code_digest
 from ddeepc.study.shared.params import Params
@@ -105,9 +105,14 @@ def prepare_plant(plant: str, params: Params) -> PlantSetup:
     return PlantSetup(experiment, {"validation": validation, "nominal": nominal})
 
 
-def train_and_score(job: Job, cases: dict[str, Case]) -> dict[str, Any]:
-    """Fit one candidate, and run it on the validation and the scored scenario."""
-    file = train(job, cases["validation"].scenario).file
+def train_and_score(
+    job: Job, cases: dict[str, Case], run: tuple[str, str] | None = None
+) -> dict[str, Any]:
+    """Fit one candidate, and run it on the validation and the scored scenario.
+
+    `run` is the tracking URI and id of the MLflow run that gets the loss curves live.
+    """
+    file = train(job, cases["validation"].scenario, run=run).file
     runs = evaluate(Strategy(job.method, file), job.experiment, cases)
     if job.method in ALSO_UNCONSTRAINED:
         strategy, free = (
@@ -120,7 +125,8 @@ def train_and_score(job: Job, cases: dict[str, Case]) -> dict[str, Any]:
         | {"swing": _swing(done, cases.get(name, cases["nominal"]).scenario)}
         for name, (figures, done) in runs.items()
     }
-    return {"controller_sha256": hashlib.sha256(file).hexdigest(), "scores": scores}
+    digest, curves = hashlib.sha256(file).hexdigest(), deserialize(file).origin["curves"]
+    return {"controller_sha256": digest, "scores": scores, "curves": curves}
 
 
 def _swing(done: Run, scenario: Scenario) -> float:

@@ -8,6 +8,7 @@ from ddeepc.errors import DeePCError
 from ddeepc.study.runtime.tasks import as_completed, call, publish, submit
 from ddeepc.study.runtime.terminal import say
 from ddeepc.study.shared.params import Params, load_params
+from ddeepc.study.shared.recording import datasets_of, run_address
 from ddeepc.study.sweep import table
 from ddeepc.study.sweep.candidates import (
     Candidate,
@@ -16,6 +17,9 @@ from ddeepc.study.sweep.candidates import (
     prepare_plant,
     train_and_score,
 )
+from ddeepc.study.sweep.runs import end_candidate, record_ranks, start_candidate
+from ddeepc.tracking.open_runs import OpenRuns, end_run, failing_on_error
+from ddeepc.tracking.runs import Curves
 
 
 def run_sweep(
@@ -44,54 +48,66 @@ def run_sweep(
         for plant in params.plants
         if plant in needed
     }
-    from ddeepc.study.sweep.runs import record_candidate, record_ranks, sweep_run
-
-    with sweep_run() as parent:
-        runs, failures = {}, 0
-        for candidate, record in _results(candidates, setups, params, out):
-            label, settings = (
-                candidate.label,
-                setups[candidate.plant].job(candidate, params).settings,
-            )
-            runs[label] = call(f"record {label}", record_candidate, parent, record, settings)
+    with OpenRuns() as runs, failing_on_error(parent := runs.start("sweep", {}, [], {})):
+        run_ids, failures = {}, 0
+        for label, run_id, record in _results(candidates, setups, params, out, runs, parent):
+            run_ids[label] = run_id
             failures += bool(record["error"])
             rmse = f"validation RMSE {table.figure(record, 'validation', 'rmse'):.4f}"
             say(f"{label}: {table.outcome(record)}, {record['error'] or rmse}")
         variants = table.rank(_marked(out, setups, params))
         spreads = table.write_tables(out, variants)
-        call("record the ranks", record_ranks, parent, runs, variants, out)
+        call("record the ranks", record_ranks, parent, run_ids, variants, out)
         publish(spreads, "sweep", "The sweep's spreads")
         print(f"\n{spreads}\nEvery seed: {out / 'sweep.md'} and {out / 'sweep.json'}")
         if failures == len(candidates):
             raise DeePCError(f"Every candidate failed; {out / 'sweep.md'} says why.")
+        end_run(parent)
 
 
 def _results(
-    candidates: list[Candidate], setups: dict[str, PlantSetup], params: Params, out: Path
-) -> Iterator[tuple[Candidate, table.Record]]:
-    """Yield each candidate's record as soon as it is saved. Failed ones are tried anew."""
+    candidates: list[Candidate],
+    setups: dict[str, PlantSetup],
+    params: Params,
+    out: Path,
+    runs: OpenRuns,
+    parent: str,
+) -> Iterator[tuple[str, str, table.Record]]:
+    """Yield each candidate's label, run and record once it is saved. Failed ones are tried anew."""
     done = {
         table.candidate_of(record).label: record
         for record in _marked(out, setups, params)
         if not (record["stale"] or record["error"])
     }
-    running = {}
+    run_ids, running = {}, {}
     for candidate in candidates:
-        if candidate.label not in done:
-            setup = setups[candidate.plant]
-            job = setup.job(candidate, params)
-            future = submit(candidate.label, train_and_score, job, setup.cases)
+        plant, label, setup = candidate.plant, candidate.label, setups[candidate.plant]
+        job, logs = (
+            setup.job(candidate, params),
+            (setup.experiment.log, setup.experiment.hankel_log),
+        )
+        datasets = datasets_of(plant, *logs, params.plant(plant).source)
+        run_ids[label] = start_candidate(runs, parent, candidate, job.settings, datasets)
+        if label not in done:
+            address = run_address(run_ids[label], local=not params.dask_scheduler)
+            future = submit(label, train_and_score, job, setup.cases, address)
             running[future] = candidate, setup.digest(job)
     say(f"{len(running)} to train, {len(candidates) - len(running)} kept from an earlier sweep")
-    yield from ((each, done[each.label]) for each in candidates if each.label in done)
-    for future in as_completed(list(running)):
+
+    def ended(label: str, record: table.Record, curves: Curves) -> tuple[str, str, table.Record]:
+        call(f"record {label}", end_candidate, run_ids[label], record, curves)
+        return label, run_ids[label], record
+
+    yield from (ended(label, done[label], {}) for label in run_ids if label in done)
+    for future in as_completed(running):
         candidate, digest = running[future]
         try:
             result = future.result()
         except Exception as error:  # whatever stops one candidate is a row of the table
             result = {"error": f"{type(error).__name__}: {error}"}
         result["learned"] = setups[candidate.plant].experiment.learned
-        yield candidate, table.save_record(out, candidate, digest, result)
+        record = table.save_record(out, candidate, digest, result)
+        yield ended(candidate.label, record, result.get("curves", {}))
 
 
 def _marked(out: Path, setups: dict[str, PlantSetup], params: Params) -> list[table.Record]:

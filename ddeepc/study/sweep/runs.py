@@ -1,45 +1,43 @@
 """A sweep in MLflow: one run, with a nested run a candidate. Nothing is registered or promoted."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from mlflow.entities import Param
+from mlflow.entities import DatasetInput
 
+from ddeepc.study.sweep.candidates import Candidate
 from ddeepc.study.sweep.table import Record, candidate_of, outcome
-from ddeepc.tracking.runs import log_figures
-from ddeepc.tracking.store import experiment_id, open_store
+from ddeepc.tracking.open_runs import OpenRuns, end_run
+from ddeepc.tracking.runs import Curves, active_run, complete_curves, log_figures
+from ddeepc.tracking.store import open_store
 
 
-@contextmanager
-def sweep_run() -> Iterator[str]:
-    """Yield the id of a new parent run, which ends as the block does."""
+def start_candidate(
+    runs: OpenRuns,
+    parent: str,
+    candidate: Candidate,
+    settings: Mapping[str, Any],
+    datasets: Sequence[DatasetInput],
+) -> str:
+    """Return the id of a candidate's new run, nested in the run `parent`."""
+    facts = {"plant": candidate.plant, "method": candidate.method, "seed": candidate.seed}
+    return runs.start(
+        candidate.label, {**facts, **settings}, datasets, {"mlflow.parentRunId": parent}
+    )
+
+
+def end_candidate(run_id: str, record: Record, curves: Curves) -> None:
+    """Give a candidate's run its figures and outcome."""
     with open_store() as client:
-        parent = client.create_run(experiment_id(client), run_name="sweep").info.run_id
-        status = "FAILED"
-        try:
-            yield parent
-            status = "FINISHED"
-        finally:
-            client.set_terminated(parent, status)
-
-
-def record_candidate(parent: str, record: Record, settings: dict[str, Any]) -> str:
-    """Add a candidate's nested run, and return its id."""
-    tags = {"mlflow.parentRunId": parent, "outcome": outcome(record)}
-    if record["error"]:
-        tags["error"] = record["error"][:2000]
-    facts = {key: record[key] for key in ("plant", "method", "seed")} | settings
-    with open_store() as client:
-        label = candidate_of(record).label
-        run = client.create_run(experiment_id(client), run_name=label, tags=tags).info.run_id
-        client.log_batch(run, params=[Param(name, str(value)) for name, value in facts.items()])
+        if not active_run(client, run_id):
+            return
+        client.set_tag(run_id, "outcome", outcome(record))
+        complete_curves(client, run_id, curves)
         for case, figures in record["scores"].items():
             prefix = "unconstrained.nominal" if case == "unconstrained" else case
-            log_figures(client, run, figures, f"{prefix}.")
-        client.set_terminated(run, "FAILED" if record["error"] else "FINISHED")
-    return run
+            log_figures(client, run_id, figures, f"{prefix}.")
+    end_run(run_id, record["error"])
 
 
 def record_ranks(parent: str, runs: dict[str, str], variants: list[Record], folder: Path) -> None:
@@ -47,7 +45,7 @@ def record_ranks(parent: str, runs: dict[str, str], variants: list[Record], fold
     with open_store() as client:
         for variant in variants:
             for seed in variant["seeds"]:
-                if run := runs.get(candidate_of(seed).label):
+                if active_run(client, run := runs.get(candidate_of(seed).label, "")):
                     client.log_metric(run, "rank", variant["rank"])
         for name in ("sweep.json", "sweep.md"):
             client.log_artifact(parent, str(folder / name))

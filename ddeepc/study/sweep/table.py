@@ -30,6 +30,7 @@ def save_record(folder: Path, candidate: Candidate, digest: str, result: Record)
     path = folder / "candidates" / f"{name}.json"
     values = candidate.plant, candidate.method, candidate.overrides, candidate.seed
     identity = dict(zip(_IDENTITY, values, strict=True))
+    result = {key: value for key, value in result.items() if key != "curves"}  # MLflow has them
     write_json(path, identity | {"digest": digest, "scores": {}, "error": None} | result)
     return read_json(path)
 
