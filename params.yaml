@@ -38,6 +38,7 @@ tuning:                  # deepc_regularized takes the combination that does bes
 validation:              # random steady states; all tuning and promotion use these alone
   setpoints: 6
   hold: 100
+  sensor_noise: 0.005    # of the output scale, while tuning
   seed: 0
 
 evaluation:

@@ -48,13 +48,24 @@ def contents(folder):
     return {path.relative_to(folder).as_posix(): path.read_bytes() for path in files}
 
 
+def runs_by_name():
+    """Return the current workspace's MLflow runs that are not deleted, oldest first."""
+    from ddeepc.tracking.store import experiment_id, open_store
+
+    runs = {}
+    with open_store() as client:
+        for run in client.search_runs([experiment_id(client)], order_by=["start_time"]):
+            runs.setdefault(run.info.run_name, []).append(run)
+    return runs
+
+
 def free_ports():
     with socket.create_server(("127.0.0.1", 0)) as a, socket.create_server(("127.0.0.1", 0)) as b:
         return [str(each.getsockname()[1]) for each in (a, b)]
 
 
-def until(condition):
-    deadline = time.monotonic() + 600
+def until(condition, seconds=600):
+    deadline = time.monotonic() + seconds
     while not (value := condition()):
         assert time.monotonic() < deadline
         time.sleep(0.1)

@@ -22,7 +22,12 @@ _STYLES = {
 
 
 def closed_loop(nominal: Mapping[str, Any], rows: Sequence[str], learned: bool = False) -> Figure:
-    """Draw the rows' outputs (left) and commanded inputs (right) in the nominal run."""
+    """Draw the rows' outputs (left) and commanded inputs (right) in the nominal run.
+
+    `nominal` is the content of nominal.npz, in the plant's units: "y/<row>" and "y_ref" of shape
+    (samples, outputs), "u/<row>" of shape (samples, inputs), the limits and the columns' names.
+    `learned` says that the outputs are a learned predictor's.
+    """
     depth = max(len(nominal["inputs"]), len(nominal["outputs"]))
     figure = Figure(figsize=(10, 1 + 1.7 * depth), layout="constrained")
     grid = figure.subplots(depth, 2, squeeze=False)
@@ -52,7 +57,7 @@ def closed_loop(nominal: Mapping[str, Any], rows: Sequence[str], learned: bool =
 
 
 def training_curves(curves: Mapping[str, Mapping[str, Sequence[Sequence[float]]]]) -> Figure:
-    """Draw each network's training and validation loss."""
+    """Draw each network's training and validation loss, given as (step, value) points by name."""
     figure = Figure(figsize=(10, 2.8), layout="constrained")
     grid = figure.subplots(1, len(curves), squeeze=False)[0]
     for axes, (name, losses) in zip(grid, curves.items(), strict=True):

@@ -32,6 +32,7 @@ class Recording:
 
 
 def record(run: Run, scenario: Scenario) -> Recording:
+    """Return what the run's controller was given, the warm-up included, in the plant's units."""
     u = np.clip(np.concatenate([run.warmup_u, run.u], axis=1), *scenario.u_limits)
     y = np.concatenate([run.warmup_y, run.measured], axis=1)
     return Recording(u, y, np.vstack([run.y_ref[1:], run.y_ref[-1:]]), run.u_ref)
@@ -55,6 +56,7 @@ def replay(controller: Controller, recording: Recording) -> tuple[Array, Marks]:
 
 
 def summarize(microseconds: Array, projected: Marks) -> dict[str, float]:
+    """Return the count and the spread of `replay`'s times, and the mean of those with the QP."""
     figures = {
         "steps": microseconds.size,
         "mean_us": microseconds.mean(),
@@ -70,7 +72,10 @@ def summarize(microseconds: Array, projected: Marks) -> dict[str, float]:
 def time_cvxpy(
     controller: Controller, recording: Recording, among: Marks, most: int
 ) -> dict[str, float]:
-    """Time cvxpy on up to `most` steps, spread evenly over those that `among` marks."""
+    """Time cvxpy on up to `most` steps, spread evenly over those that `among` marks.
+
+    `among` has shape (trials, samples). The result holds the mean microseconds and the count.
+    """
     steps = np.argwhere(among)
     if not (most and len(steps)):
         return {}

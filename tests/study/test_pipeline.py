@@ -1,17 +1,22 @@
 """One small `dvc repro`, of a shipped plant and a plant of log files, and what follows from it."""
 
+import base64
 import json
 import re
 import shutil
 import sqlite3
+import subprocess
 from contextlib import closing, contextmanager
 
 import numpy as np
 import pytest
 
 import ddeepc
+from ddeepc.study import run_stage, show_results
+from ddeepc.study.serve.processes import kill_all, process_tree
 from ddeepc.tracking.store import open_store
-from tests.workspace import BIN, CHECKOUT, Workspace
+from tests.study.browser import answers, browser
+from tests.workspace import BIN, CHECKOUT, STAGES, Workspace, free_ports, runs_by_name, until
 
 METHODS = "deepc", "deepc_regularized", "deep_i", "deep_ii", "deep_rollout"
 HEATER = {
@@ -93,14 +98,17 @@ def test_the_report_stands_alone_and_labels_what_is_learned(study):
     grn, heater = page.split("<h2>")[1:]
     assert "<td>0.1418</td>" in grn and "inferred" in grn
     assert "not the plant's responses" in heater and "not the plant's responses" not in grn
+    assert "one step early" in page and "does not use the fresh measurement" in page
+    assert "under sensor noise of 0.005" in grn
     assert set(re.findall(r'(?:src|href)="(\w+)', page)) == {"data"}
 
 
 def test_a_controller_has_one_run_with_all_its_records(study):
     with study.entered(), open_store() as client:
-        runs = client.search_runs([client.get_experiment_by_name("ddeepc").experiment_id])
-        assert len(runs) == len(list(study.root.glob("data/*/controllers/*.ddeepc"))) == 8
-        (run,) = [run for run in runs if run.info.run_name == "grn-deep_i"]
+        runs = runs_by_name()
+        files = list(study.root.glob("data/*/controllers/*.ddeepc"))
+        assert [len(runs[f"{file.parts[-3]}-{file.stem}"]) for file in files] == [1] * 8
+        (run,) = runs["grn-deep_i"]
         assert len(client.get_metric_history(run.info.run_id, "validation_loss")) == 2
         assert len(client.list_artifacts(run.info.run_id, "plots")) == 2
     metrics, logged = results(study, "grn"), run.data.metrics
@@ -182,7 +190,7 @@ def test_dvc_shows_metrics_and_plots(study, tmp_path):
 
 
 def test_a_fresh_clone_pulls_controllers_and_experiments_without_a_store(
-    study, tmp_path, prefect_api
+    study, tmp_path, prefect_api, capsys
 ):
     remote = f"[core]\nremote = shelf\n['remote \"shelf\"']\nurl = {tmp_path / 'remote'}\n"
     (study.root / ".dvc/config.local").write_text(remote)
@@ -192,6 +200,9 @@ def test_a_fresh_clone_pulls_controllers_and_experiments_without_a_store(
     (clone.root / ".dvc/config.local").write_text(remote)
     clone.run("dvc", "pull")
     assert clone.stale() == set()
+    with clone.entered():
+        show_results()
+    assert "There is no MLflow store" in capsys.readouterr().out
     controller = ddeepc.load(clone.root / "data/grn/controllers/deep_rollout.ddeepc")
     controller.reset([0.5] * 3, [42.0] * 3)
     assert np.isfinite(controller.step([42.0] * 3, [44.0] * 3)).all()
@@ -209,3 +220,72 @@ def test_a_fresh_clone_pulls_controllers_and_experiments_without_a_store(
     assert new["trials"] == old["trials"] and new["input_bias"] != old["input_bias"]
     with clone.entered():
         assert ddeepc.load("models:/heater-deepc_regularized@champion").inputs == ("Q1", "Q2")
+        assert runs_by_name()["heater-deepc_regularized"][0].inputs.dataset_inputs
+
+
+@pytest.fixture(scope="module")
+def ui(study):
+    """The address of `mlflow ui`, started in the workspace with no word of where the store is."""
+    port = free_ports()[0]
+    env = study.env | {"DO_NOT_TRACK": "1", "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
+    env["DVC_SITE_CACHE_DIR"] += "-ui"  # it is none of the pipeline's processes
+    command = [BIN / "mlflow", "ui", "--workers", "1", "--port", port]
+    with subprocess.Popen(command, cwd=study.root, env=env) as server:
+        try:
+            until(lambda: server.poll() is not None or answers(f"http://127.0.0.1:{port}/health"))
+            yield f"http://127.0.0.1:{port}"
+        finally:
+            kill_all(process_tree(server.pid))
+
+
+# The run table's cells that are drawn, which are those in view: by row, then by column.
+TABLE = """
+const rows = {};
+for (const cell of document.querySelectorAll(".ag-row .ag-cell")) {
+    const row = rows[cell.parentElement.getAttribute("row-index")] ??= {};
+    if (cell.getBoundingClientRect().right <= innerWidth)
+        row[cell.getAttribute("col-id")] = cell.innerText.trim();
+}
+return Object.values(rows);
+"""
+
+
+def test_the_printed_link_opens_the_controllers_side_by_side(study, ui, tmp_path):
+    (link,) = re.findall(r"^http://127.0.0.1:5000(/\S+)$", study.printed, re.MULTILINE)
+    shown = {}
+
+    def read_table():
+        for row in send("execute/sync", script=TABLE, args=[]):
+            figures = {key.partition("-")[2]: text for key, text in row.items() if "metric" in key}
+            shown.update({text: figures for text in row.values() if text.startswith("grn-")})
+        return len(shown) == 6 and all("time.median_us" in row for row in shown.values())
+
+    with browser(tmp_path / "profile") as send:
+        send("url", url=ui + link)
+        try:
+            until(read_table, 45)
+        finally:
+            (tmp_path / "runs.png").write_bytes(base64.b64decode(send("screenshot", method="GET")))
+    for method in METHODS:
+        figures, row = results(study, "grn")[method]["nominal"], shown[f"grn-{method}"]
+        step = results(study, "grn", "timing")[method]["median_us"]
+        columns = "nominal.rmse", "nominal.offset", "time.median_us"
+        expected = [figures["rmse"], figures["offset"], step]
+        assert [float(row[name]) for name in columns] == pytest.approx(expected, rel=1e-2, abs=1e-3)
+
+
+def test_a_tracking_server_takes_the_place_of_the_workspaces_store(
+    ui, tank_workspace, monkeypatch, capsys
+):
+    with tank_workspace(["deep_ii"]).entered():
+        with monkeypatch.context() as patch:
+            patch.setenv("MLFLOW_TRACKING_URI", ui.replace("//", "//me:secret@"))
+            for stage in STAGES:
+                run_stage(stage, "tank")
+            show_results()
+            assert ddeepc.load("models:/tank-deep_ii@champion").inputs == ("inflow",)
+        assert runs_by_name() == {}
+    printed = capsys.readouterr().out
+    assert (
+        f"{ui}/#/experiments/" in printed and "secret" not in printed and "not live" not in printed
+    )

@@ -1,13 +1,21 @@
 import shutil
+import sqlite3
+from contextlib import closing
+from dataclasses import replace
 
 import numpy as np
+import psutil
 import pytest
 
 import ddeepc
 from ddeepc.cli import main
+from ddeepc.study.shared.controllers import deserialize, serialize
+from ddeepc.tracking import store
+from ddeepc.tracking.open_runs import OpenRuns, close_abandoned_runs, end_run, failing_on_error
 from ddeepc.tracking.registry import promote
 from ddeepc.tracking.runs import log_figures, register
 from ddeepc.tracking.store import open_store
+from tests.workspace import BIN, Workspace
 
 
 @pytest.fixture(scope="module")
@@ -50,6 +58,19 @@ def scoring(rmse, violations=0):
 
 def champion(plant):
     return ddeepc.load(f"models:/{plant}-deepc@champion").origin["settings"]["r"]
+
+
+def remove_files(client, folder, model):
+    source = client.get_model_version(model, "1").source
+    shutil.rmtree(folder / source.removeprefix(f"{folder.as_uri()}/"))
+
+
+def as_pyfunc(address):
+    from mlflow import pyfunc
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("MLFLOW_TRACKING_URI", store.tracking_uri())
+        return pyfunc.load_model(address)
 
 
 def test_one_file_is_one_run_and_one_version(client, files):
@@ -102,8 +123,7 @@ def test_the_champion_that_is_scored_is_the_champions_file(client, files):
 
 def test_a_champion_whose_file_is_gone_is_replaced_and_the_reason_kept(client, files, folder):
     offer(client, "gone", files[1], 0.5)
-    run = client.get_model_version("gone-deepc", "1").run_id
-    shutil.rmtree(folder / "mlartifacts" / run)
+    remove_files(client, folder, "gone-deepc")
     assert offer(client, "gone", files[2], 0.9, rival=scoring(0.5)).startswith("promoted")
     assert "gone" in client.get_model_version("gone-deepc", "2").tags["promotion_reason"]
 
@@ -153,9 +173,10 @@ def test_the_store_is_found_from_below_by_variable_and_after_a_move(
 
     monkeypatch.delenv("MLFLOW_TRACKING_URI")
     shutil.copytree(folder, tmp_path / "moved")
-    shutil.rmtree(folder / "mlartifacts" / client.get_model_version("found-deepc", "1").run_id)
+    remove_files(client, folder, "found-deepc")
     monkeypatch.chdir(tmp_path / "moved")
     assert champion("found") == 3
+    assert as_pyfunc("models:/found-deepc@champion").metadata.signature
 
 
 def test_a_damaged_store_gets_a_message(tmp_path, monkeypatch):
@@ -164,3 +185,155 @@ def test_a_damaged_store_gets_a_message(tmp_path, monkeypatch):
     (tmp_path / "mlflow.db").write_text("no database" * 100)
     with pytest.raises(ddeepc.DeePCError, match=r"move .*mlflow\.db away"):
         champion("any")
+
+
+def test_no_other_fault_is_met_with_advice_to_discard_the_store(
+    client, folder, tmp_path, monkeypatch
+):
+    with pytest.raises(ddeepc.DeePCError, match=r"Keep .*mlflow\.db") as raised, open_store():
+        client.get_run("no-such-run")
+    assert "away" not in str(raised.value)
+
+    shutil.copy(folder / "mlflow.db", tmp_path)
+    with closing(sqlite3.connect(tmp_path / "mlflow.db")) as database, database:
+        database.execute("UPDATE alembic_version SET version_num = '451aebb31d03'")  # the first
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(ddeepc.DeePCError, match="mlflow db upgrade sqlite:") as raised:
+        champion("any")
+    assert "away" not in str(raised.value)
+
+
+def test_a_new_store_is_closed_before_it_takes_its_name(tmp_path, monkeypatch):
+    def rename(scratch, target):
+        held.append([file for file in psutil.Process().open_files() if file.path == str(scratch)])
+        return real(scratch, target)
+
+    held, real = [], type(tmp_path).replace
+    monkeypatch.setattr(type(tmp_path), "replace", rename)
+    monkeypatch.delenv("MLFLOW_TRACKING_URI", raising=False)
+    monkeypatch.chdir(tmp_path)
+    with open_store() as client:
+        assert client.search_experiments() and held == [[]]
+
+
+def test_a_rollback_holds_against_a_later_release_that_fits_the_same(client, files):
+    def by_a_later_release(file, **changes):
+        spec = deserialize(file).spec
+        settings = spec.origin["settings"] | {"new_setting": 1}
+        origin = spec.origin | {"ddeepc": "9.0", "settings": settings} | changes
+        return serialize(ddeepc.Controller(replace(spec, origin=origin)))
+
+    for r in (1, 2):
+        offer(client, "twin", files[r], 0.4, rival=scoring(0.5))
+    assert main(["rollback", "twin-deepc"]) == 0
+    decision = offer(client, "twin", by_a_later_release(files[2]), 0.4, rival=scoring(0.5))
+    assert "rolled back" in decision and champion("twin") == 1
+    other_data = by_a_later_release(files[2], data_sha256="other")
+    assert offer(client, "twin", other_data, 0.4, rival=scoring(0.5)).startswith("promoted")
+
+
+@pytest.fixture
+def windows():
+    rng = np.random.default_rng(0)
+    shapes = {"u_past": (3, 1), "y_past": (3, 1), "y": (1,), "y_ref": (1,), "u_ref": (1,)}
+    return {name: rng.uniform(0.2, 0.6, (4, *shape)) for name, shape in shapes.items()}
+
+
+def test_a_version_is_an_mlflow_model_that_commands_what_the_running_controller_does(
+    client, files, folder
+):
+    source = register(client, "pyfunc", "deepc", files[1]).source
+    stored = folder / source.removeprefix(f"{folder.as_uri()}/")
+    assert {file.name for file in stored.iterdir()} == {"MLmodel", "controller.ddeepc"}
+    model = as_pyfunc("models:/pyfunc-deepc/1")
+    assert model.metadata.flavors.keys() == {"ddeepc", "python_function"}
+    inputs = {each.name: each.shape for each in model.metadata.signature.inputs}
+    assert inputs["u_past"] == (-1, 3, 1) and inputs["y_ref"] == (-1, 1)
+
+    controller, u, y = deserialize(files[1]), [0.5] * 3, [0.4] * 3
+    controller.reset(u, y)
+    for _ in range(5):
+        y.append(0.5 * u[-1] + 0.3 * u[-2])
+        u.append(controller.step(y[-1], 0.6, 0.75).item())
+    u_rows, y_rows = np.array(u)[:, None], np.array(y)[:, None]
+    given = {
+        "u_past": np.stack([u_rows[k : k + 3] for k in range(5)]),
+        "y_past": np.stack([y_rows[k : k + 3] for k in range(5)]),
+        "y": y_rows[3:],
+        "y_ref": np.full((5, 1), 0.6),
+        "u_ref": np.full((5, 1), 0.75),
+    }
+    np.testing.assert_allclose(model.predict(given), u_rows[3:], atol=1e-5)
+    assert np.ptp(u_rows[3:]) > 0.01
+
+
+@pytest.mark.parametrize("name", ["u_past", "y", "y_ref"])
+def test_a_bad_window_is_refused_by_its_number(client, files, windows, name):
+    register(client, "bad", "deepc", files[1])
+    model = as_pyfunc("models:/bad-deepc/1")
+    with pytest.raises(ddeepc.DeePCError, match="same number"):
+        model.predict(windows | {name: windows[name][1:]})
+    windows[name][2] = np.nan
+    with pytest.raises(ddeepc.DeePCError, match=r"indow 2.*not finite"):
+        model.predict(windows)
+
+
+@pytest.fixture
+def first_release(tmp_path):
+    with Workspace.of_layout_1(tmp_path).entered() as study:
+        yield study
+
+
+def test_a_version_of_the_first_release_becomes_a_model_when_a_stage_meets_it(first_release):
+    file = (first_release.root / "data/tank/controllers/deep_ii.ddeepc").read_bytes()
+    with open_store() as client:
+        assert int(register(client, "tank", "deep_ii", file).version) == 1
+    model = as_pyfunc("models:/tank-deep_ii@champion")
+    past, now = np.full((1, 4, 1), 0.5), np.ones((1, 1))
+    command = model.predict({"u_past": past, "y_past": 2 * past, "y": now, "y_ref": now})
+    assert command.shape == (1, 1) and 0 <= command.item() <= 1
+
+
+def test_training_goes_on_after_mlflow_gc_of_a_champions_run(first_release, files):
+    with open_store() as client:
+        offer(client, "new", files[1], 0.5)
+        for model in ("new-deepc", "heater-deepc"):
+            client.delete_run(client.get_model_version_by_alias(model, "champion").run_id)
+        uri = store.tracking_uri()
+        gc = BIN / "mlflow", "gc", "--backend-store-uri", uri, "--tracking-uri", uri
+        assert first_release.run(*gc, DO_NOT_TRACK="1").count("permanently deleted") == 2
+        assert offer(client, "new", files[2], 0.6, rival=scoring(0.5)).startswith("rejected")
+        assert champion("new") == 1
+        assert offer(client, "new", files[1], 0.5, rival=scoring(0.5)).startswith("promoted")
+        # The first release kept the file in the run, so that champion is lost.
+        assert "is gone" in offer(client, "heater", files[2], 0.6, rival=scoring(0.5))
+        assert champion("heater") == 2
+
+
+def test_each_open_run_ends_as_its_work_did(client):
+    def status(run_id):
+        return client.get_run(run_id).info.status
+
+    with pytest.raises(KeyboardInterrupt), OpenRuns() as runs:
+        done, failed, starved, stopped = (runs.start("open", {}, [], {}) for _ in range(4))
+        end_run(done)
+        for run_id, error in ((failed, ValueError), (starved, MemoryError)):
+            with pytest.raises(error), failing_on_error(run_id, MemoryError):
+                raise error
+        close_abandoned_runs()
+        assert status(stopped) == "RUNNING"
+        raise KeyboardInterrupt
+    ends = [status(run_id) for run_id in (done, failed, starved, stopped)]
+    assert ends == ["FINISHED", "FAILED", "KILLED", "KILLED"]
+
+
+def test_a_run_that_is_deleted_during_training_costs_no_controller(client, files, capsys):
+    from ddeepc.tracking.live import CurveLogger
+
+    with OpenRuns() as runs:
+        run_id = runs.start("lost-deepc", {}, [], {})
+        client.delete_run(run_id)
+        CurveLogger(store.tracking_uri(), run_id).log_metrics({"train_loss": 1.0}, 1)
+        version = register(client, "lost", "deepc", files[1], run_id)
+    assert "not live" in capsys.readouterr().out
+    assert version.run_id != run_id and client.get_run(version.run_id).info.status == "FINISHED"

@@ -123,6 +123,7 @@ class Validation(Settings):
     setpoints: Annotated[int, Field(ge=1, le=100)]
     hold: Hold
     seed: NonNegativeInt
+    sensor_noise: NonNegativeFloat = 0.005
 
 
 class Evaluation(Settings):

@@ -101,7 +101,10 @@ class Job:
     grid: dict[str, list[float]] = field(default_factory=dict)
     """Settings to tune on the validation scenario first."""
     hankel: Array | None = field(default=None, compare=False, repr=False)
-    """The hankel stage's [U_p; Y_p; U_f; Y_f], in the plant's units. Without it, `fit` builds it."""
+    """The hankel stage's [U_p; Y_p; U_f; Y_f], in the plant's units. None has `fit` build it."""
+    sensor_noise: float = 0.0
+    """While tuning, as a share of the output scale."""
+    noise_seed: int = 0
 
     def facts(self) -> dict[str, Any]:
         """Return what is known of the controller before it is made, for its MLflow run."""
@@ -121,8 +124,8 @@ class Job:
             [fingerprint(log) for log in (experiment.log, experiment.hankel_log) if log],
             [experiment.t_ini, experiment.horizon, asdict(experiment.u_scale)],
             self.hankel is not None and hashlib.sha256(self.hankel.tobytes()).hexdigest(),
-            self.grid and [self.grid, asdict(validation)],
-            code_digest("signals", "models", "control", "training"),
+            self.grid and [self.grid, asdict(validation), self.sensor_noise, self.noise_seed],
+            code_digest("signals", "models", "control", "training", "evaluation/tuning.py"),
         ]
         return hashlib.sha256(json.dumps(facts, default=np.ndarray.tolist).encode()).hexdigest()
 
@@ -169,7 +172,11 @@ def jobs_for(experiment: ExperimentData, params: Params, hankel: Array | None = 
         settings = params.settings(experiment.name, method)
         job = Job(method, method, experiment, control, params.seed, settings, hankel=hankel)
         if method == "deepc_regularized":
-            jobs += [replace(job, grid=params.tuning.model_dump()), replace(job, name=UNTUNED)]
+            noise, seed = params.validation.sensor_noise, params.validation.seed
+            tuned = replace(
+                job, grid=params.tuning.model_dump(), sensor_noise=noise, noise_seed=seed
+            )
+            jobs += [tuned, replace(job, name=UNTUNED)]
         else:
             jobs.append(job)
     return sorted(jobs, key=lambda job: _LONGEST_FIRST.index(job.name))
@@ -203,7 +210,10 @@ def train(
         from ddeepc.tracking.live import CurveLogger
 
         logger = CurveLogger(*run)
-    tuning = asdict(tune(fit, job.grid, job.experiment.plant, validation)) if job.grid else {}
+    tuning = {}
+    if job.grid:
+        plant = job.experiment.plant
+        tuning = asdict(tune(fit, job.grid, plant, validation, job.sensor_noise, job.noise_seed))
     tuned = tuning.get("settings", {})
     controller = fit(progress=_progress(job), checkpoint=checkpoint, logger=logger, **tuned)
     return Trained(serialize(controller), tuning)

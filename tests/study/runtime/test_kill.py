@@ -10,7 +10,9 @@ import pytest
 from ddeepc.study.shared.experiment import load_experiment
 from ddeepc.study.shared.params import load_params
 from ddeepc.study.stages.train import jobs_for, train
-from tests.workspace import TANK, until
+from ddeepc.tracking.open_runs import close_abandoned_runs
+from ddeepc.tracking.store import open_store
+from tests.workspace import TANK, runs_by_name, until
 
 # Put into the flow, so that training is under way when it is killed, however fast the machine.
 PAUSE = """
@@ -41,11 +43,23 @@ def study(tank_workspace):
             process.kill()
 
 
+def steps_of(run):
+    with open_store() as client:
+        return sorted(
+            each.step for each in client.get_metric_history(run.info.run_id, "train_loss")
+        )
+
+
 def test_a_killed_stage_leaves_nothing_running_and_resumes_to_the_same_controller(study, capsys):
     data = study.root / "data/tank"
     dvc = subprocess.Popen(["dvc", "repro", "train"], env=study.env, stdout=subprocess.DEVNULL)
     until(lambda: dvc.poll() is not None or (study.root / "paused").exists())
     assert dvc.poll() is None
+    close_abandoned_runs()
+    (live,) = runs_by_name()["tank-deep_i"]
+    assert (live.info.status, steps_of(live)) == ("RUNNING", [1, 2, 3])
+    assert live.data.params["epochs"] == "6" and live.inputs.dataset_inputs
+
     # Parents come first, and the stage's workers have its command line.
     stage = next(p for p in psutil.Process(dvc.pid).children(True) if "flows.train" in p.cmdline())
     dvc.kill()
@@ -59,6 +73,9 @@ def test_a_killed_stage_leaves_nothing_running_and_resumes_to_the_same_controlle
     first = re.search(r"training the controller, (\d+) of 6", capsys.readouterr().out)
     assert first and int(first[1]) > 1
     assert not (data / "checkpoints").exists()
+    killed, resumed = runs_by_name()["tank-deep_i"]
+    assert (killed.info.status, resumed.info.status) == ("KILLED", "FINISHED")
+    assert resumed.data.tags["resumed"] and steps_of(resumed) == [1, 2, 3, 4, 5, 6]
     params = load_params()
     (job,) = jobs_for(load_experiment("tank", params.plant("tank")), params)
     assert (data / "controllers/deep_i.ddeepc").read_bytes() == train(job, None).file

@@ -4,10 +4,13 @@ import json
 import signal
 import subprocess
 import time
+from itertools import takewhile
 
 import httpx
 import pytest
 
+from ddeepc.tracking.store import open_store
+from ddeepc.tracking.view import comparison_link
 from tests.workspace import BIN, NEW_LOG, ROWS, free_ports, heater_workspace, until
 
 ENDED = "COMPLETED", "FAILED", "CRASHED", "CANCELLED"
@@ -72,7 +75,9 @@ class Served:
 def served(tmp_path_factory):
     served = Served(tmp_path_factory.mktemp("serve") / "a study")
     try:
-        assert any(line.startswith("Serving") for line in served.process.stdout)
+        lines = takewhile(lambda line: not line.startswith("Serving"), served.process.stdout)
+        served.printed = "".join(lines)
+        assert served.process.poll() is None
         yield served
     finally:
         served.process.terminate()
@@ -99,6 +104,8 @@ def runs(served):
 def test_both_uis_are_served_on_loopback_alone(served):
     assert "Prefect" in served.prefect.get("/", follow_redirects=True).text
     assert "MLflow" in served.mlflow.get("/").text
+    with served.workspace.entered(), open_store() as client:  # test_pipeline.py opens this page
+        assert comparison_link(client, f"http://127.0.0.1:{served.ports[1]}") in served.printed
     listening = {
         (connection.laddr.ip, str(connection.laddr.port))
         for process in served.workspace.processes()

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import ddeepc
-from ddeepc.evaluation.closed_loop import Feedback, run
+from ddeepc.evaluation.closed_loop import Feedback, OpenLoop, run
 from ddeepc.evaluation.reports.study_facts import PlantResults, baseline_wins
 from ddeepc.evaluation.timing import record, replay
 from ddeepc.study import run_stage
@@ -17,6 +17,7 @@ from ddeepc.study.shared.scenarios import validation_scenario
 from ddeepc.study.stages.evaluate import cases_for, evaluate
 from ddeepc.study.stages.generate import read_logs, simulate_logs
 from ddeepc.study.stages.train import Checkpoints, Trained, jobs_for, train
+from ddeepc.study.sweep.candidates import prepare_plant
 from tests.workspace import CHECKOUT
 
 PARAMS = load_params(CHECKOUT / "params.yaml")
@@ -91,6 +92,7 @@ def test_excess_beyond_a_limit_is_in_the_plants_units(genes):
 
 def test_tuning_picks_what_validates_best_one_by_one(genes, validation, jobs):
     job = replace(jobs["deepc_regularized"], grid={"r": [10.0, 1e-3, 0.1], "g_weight": [0.01]})
+    job = replace(job, sensor_noise=0.0)
     tuned = train(job, validation)
     rmse = {
         r: validate(train(replace(job, grid={}, settings={"r": r}), None).file, genes, validation)
@@ -100,6 +102,37 @@ def test_tuning_picks_what_validates_best_one_by_one(genes, validation, jobs):
     assert deserialize(tuned.file).origin["settings"]["r"] == best
     assert tuned.tuning["rmse"] == pytest.approx(rmse[best]["rmse"])
     assert tuned.tuning["at_edge"] == ([] if best == 0.1 else ["r"])
+
+
+def test_tuning_under_noise_prefers_settings_that_stand_it(tank_workspace):
+    with tank_workspace(["deepc_regularized"]).entered() as study:
+        with study.params() as given:
+            del given["validation"]["sensor_noise"]  # as in the first release
+            given["tuning"] = {"r": [1e-6, 100.0], "g_weight": [1e-6], "slack_weight": [1e8]}
+        params = load_params()
+        setup = prepare_plant("tank", params)
+    job, validation = jobs_for(setup.experiment, params)[0], setup.cases["validation"].scenario
+    assert job.sensor_noise == PARAMS.validation.sensor_noise > 0
+    # With exact measurements feedback beats holding u_ref; with useless ones it can only do harm.
+    exact, noisy = (train(replace(job, sensor_noise=n), validation).tuning for n in (0.0, 3.0))
+    assert (exact["settings"]["r"], noisy["settings"]["r"]) == (1e-6, 100.0)
+
+
+def test_the_timing_that_the_report_states_is_so(genes, validation, jobs):
+    controller = deserialize(train(jobs["deepc_regularized_untuned"], validation).file)
+    u_ref, y_ref = validation.u_refs[0], validation.y_refs[0]
+    commands = []
+    for fresh in (y_ref, y_ref + 1):
+        controller.reset(u_ref, y_ref)
+        commands.append(controller.step(fresh, y_ref, u_ref))
+    np.testing.assert_allclose(*commands, atol=1e-9)
+
+    closed, held = (
+        run(genes.plant, each, validation) for each in (Feedback(controller), OpenLoop())
+    )
+    last = validation.hold - 1
+    assert np.array_equal(record(closed, validation).y_ref[last], validation.y_refs[1])
+    assert np.array_equal(held.u[0, last], u_ref)
 
 
 def test_a_replay_takes_the_steps_of_the_run(genes, validation, jobs):

@@ -15,7 +15,7 @@ from ddeepc.study import run_sweep
 from ddeepc.study.shared.params import load_params
 from ddeepc.study.sweep import table
 from ddeepc.study.sweep.candidates import Candidate, candidates_for
-from tests.workspace import BIN, CHECKOUT
+from tests.workspace import BIN, CHECKOUT, runs_by_name
 
 # The second learning rate makes training diverge.
 GRID = ["deep_ii.learning_rate=1.0e-4,1.0e+30", "deepc.r=1.0,100.0"]
@@ -107,6 +107,8 @@ def test_each_candidate_is_a_nested_run_and_none_is_registered(study, local):
     assert sorted(run.info.status for run in nested) == ["FAILED"] * 2 + ["FINISHED"] * 6
     best = [run.data.metrics["validation.rmse"] for run in nested if run.data.metrics["rank"] == 1]
     assert set(best) == {seed["scores"]["validation"]["rmse"] for seed in local[0]["seeds"]}
+    assert all(run.inputs.dataset_inputs for run in nested) and parent.info.status == "FINISHED"
+    assert sum("train_loss" in run.data.metrics for run in nested) == 2
     assert not client.search_registered_models()
 
 
@@ -138,6 +140,9 @@ def test_the_train_stage_on_the_cluster_makes_the_local_files(study, local, clus
     before = sum(executed(cluster).values())
     study.run("python", "-m", "flows.train", "tank")
     assert sum(executed(cluster).values()) == before + 2
+    with study.entered():  # the worker cannot reach the store, so the curves came afterwards
+        (run,) = runs_by_name()["tank-deep_ii"]
+    assert run.info.status == "FINISHED" and "train_loss" in run.data.metrics
     for variant in ("deep_ii learning_rate=0.0001", "deepc r=1.0"):
         file = (study.root / f"data/tank/controllers/{variant.split()[0]}.ddeepc").read_bytes()
         assert hashlib.sha256(file).hexdigest() == seeds_of(local, variant)[0]["controller_sha256"]
