@@ -18,6 +18,11 @@ from ddeepc.study.workspace.upgrade import new_workspace
 
 CHECKOUT = Path(__file__).parents[1]
 BIN = Path(sys.executable).parent
+# Without bytecode, each of many processes would compile Prefect, MLflow and PyTorch anew, at
+# thrice the time. Where none may be written beside the sources, it goes to pytest's cache.
+if os.environ.pop("PYTHONDONTWRITEBYTECODE", None):
+    sys.pycache_prefix = sys.pycache_prefix or str(CHECKOUT / ".pytest_cache/bytecode")
+    os.environ["PYTHONPYCACHEPREFIX"], sys.dont_write_bytecode = sys.pycache_prefix, False
 LAYOUT_1 = CHECKOUT / "tests/formats/workspace-1"
 STAGES = "generate", "hankel", "train", "evaluate", "time"
 HEADER, *ROWS = (CHECKOUT / "examples/heater.csv").read_text().splitlines(keepends=True)
@@ -64,11 +69,11 @@ def free_ports():
         return [str(each.getsockname()[1]) for each in (a, b)]
 
 
-def until(condition, seconds=600):
-    deadline = time.monotonic() + seconds
+def until(condition, pause=0.1):
+    deadline = time.monotonic() + 600
     while not (value := condition()):
         assert time.monotonic() < deadline
-        time.sleep(0.1)
+        time.sleep(pause)
     return value
 
 
@@ -85,9 +90,6 @@ class Workspace:
             **{f"GIT_{who}_NAME": "test" for who in ("AUTHOR", "COMMITTER")},
             **{f"GIT_{who}_EMAIL": "test@example.invalid" for who in ("AUTHOR", "COMMITTER")},
         }
-        if self.env.pop("PYTHONDONTWRITEBYTECODE", None):
-            # Each of many processes would compile Prefect and MLflow anew, at thrice the time.
-            self.env.setdefault("PYTHONPYCACHEPREFIX", str(CHECKOUT / ".pytest_cache/bytecode"))
         if (self.root / "dvc.yaml").exists():
             return
         for name, content in new_workspace().items():

@@ -110,7 +110,8 @@ def register(
 
 def log_datasets(client: MlflowClient, run_id: str, datasets: Sequence[DatasetInput]) -> None:
     """Name the run's logs, unless it has them."""
-    if datasets and not client.get_run(run_id).inputs.dataset_inputs:
+    inputs = client.get_run(run_id).inputs
+    if datasets and not (inputs and inputs.dataset_inputs):
         client.log_inputs(run_id, datasets)
 
 

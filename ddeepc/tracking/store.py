@@ -1,9 +1,14 @@
 """Opening MLflow's store: the workspace's own SQLite file, or MLFLOW_TRACKING_URI."""
 
 import os
+import shutil
+import subprocess
+import sys
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import sqlalchemy
 from filelock import FileLock
@@ -16,6 +21,7 @@ from ddeepc.files import atomic_write
 from ddeepc.tracking.workspace import find_workspace
 
 EXPERIMENT = "ddeepc"
+_OTHER_SCHEMA = "database schema"  # in MLflow's error, which has no code of its own
 _POOL = "MLFLOW_SQLALCHEMYSTORE_POOLCLASS"
 
 
@@ -43,7 +49,8 @@ def open_store(create: bool = True) -> Iterator[MlflowClient]:
             _follow_move(client)
         yield client
     except (MlflowException, SQLAlchemyError) as error:
-        raise DeePCError(f"MLflow's store failed: {error}\n{_remedy(str(error))}") from error
+        fault = str(getattr(error, "orig", None) or error)  # without the statement that met it
+        raise DeePCError(f"MLflow's store failed: {fault}\n{_remedy(fault)}") from error
 
 
 def experiment_id(client: MlflowClient) -> str:
@@ -56,6 +63,30 @@ def experiment_id(client: MlflowClient) -> str:
     kind = {"mlflow.experimentKind": "custom_model_development"}
     # A server keeps the files itself; a bare database would scatter them by working folder.
     return client.create_experiment(EXPERIMENT, None if is_served() else _artifacts(), kind)
+
+
+def migrate_store() -> Path | None:
+    """Migrate the workspace's own store if an older MLflow wrote it; return the copy made first."""
+    database = _database()
+    if os.environ.get("MLFLOW_TRACKING_URI") or not database.exists():
+        return None
+    try:
+        with open_store():
+            return None
+    except DeePCError as error:
+        if _OTHER_SCHEMA not in str(error):
+            raise
+    backup = database.with_name(f"{database.name}.{time.strftime('%Y%m%d-%H%M%S')}")
+    with atomic_write(backup) as scratch:
+        shutil.copyfile(database, scratch)
+    command = [sys.executable, "-m", "mlflow", "db", "upgrade", _uri(database)]
+    if (done := subprocess.run(command, capture_output=True, text=True)).returncode:
+        last = "".join(done.stderr.strip().splitlines()[-1:])
+        raise DeePCError(
+            f"MLflow could not migrate {database} ({last}). {backup} is the store as it was. "
+            "If a newer MLflow wrote it, upgrade MLflow."
+        )
+    return backup
 
 
 def _database() -> Path:
@@ -79,10 +110,10 @@ def _engine(database: Path) -> sqlalchemy.Engine:
 def _remedy(fault: str) -> str:
     if os.environ.get("MLFLOW_TRACKING_URI"):
         return "Check MLFLOW_TRACKING_URI, and the store that it names."
-    if "database schema" in fault:
+    if _OTHER_SCHEMA in fault:
         return (
-            f"Another version of MLflow wrote it. Copy {_database()} for safety. Then run "
-            f"`mlflow db upgrade {tracking_uri()}`, or upgrade MLflow if that version was newer."
+            f"Another version of MLflow wrote {_database()}. If it was older, run `python -m "
+            "ddeepc.study.library`, which keeps a copy and migrates it. If newer, upgrade MLflow."
         )
     if "not a database" in fault or "malformed" in fault:
         return (
@@ -140,13 +171,14 @@ def _follow_move(client: MlflowClient) -> None:
     from mlflow.store.model_registry.dbmodels.models import SqlModelVersion
     from mlflow.store.tracking.dbmodels.models import SqlExperiment, SqlLoggedModel, SqlRun
 
+    columns: list[Any] = [
+        SqlExperiment.artifact_location,
+        SqlRun.artifact_uri,
+        SqlLoggedModel.artifact_location,
+        SqlModelVersion.source,
+        SqlModelVersion.storage_location,
+    ]
     with _engine(_database()).begin() as connection:
-        for column in (
-            SqlExperiment.artifact_location,
-            SqlRun.artifact_uri,
-            SqlLoggedModel.artifact_location,
-            SqlModelVersion.source,
-            SqlModelVersion.storage_location,
-        ):
+        for column in columns:
             moved = {column: sqlalchemy.func.replace(column, old, new)}
             connection.execute(sqlalchemy.update(column.class_).values(moved))

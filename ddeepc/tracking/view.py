@@ -9,14 +9,24 @@ from ddeepc.tracking.runs import DIGEST
 from ddeepc.tracking.store import experiment_id, tracking_uri
 
 _KEY = "controllers"
-_METRICS = "nominal.rmse", "trials.rmse", "nominal.offset", "input_bias.offset", "time.median_us"
-_COLUMNS = [f"metrics.`{name}`" for name in _METRICS]
+# Widths in pixels. The UI prints every digit, so a narrow column would hide an offset's exponent.
+_METRICS = {
+    "nominal.rmse": 115,
+    "nominal.offset": 195,
+    "time.median_us": 130,
+    "trials.rmse": 115,
+    "input_bias.offset": 195,
+}
+_COLUMNS = {f"metrics.`{name}`": width for name, width in _METRICS.items()}
+_WIDTHS = {"attributes.`Run Name`": 250, **_COLUMNS}
 # An address cannot choose columns. The UI's Share button stores them in this form, as a tag.
 _VIEW = {
     "searchFilter": f"tags.{DIGEST} LIKE '%'",  # no sweep
     "orderByKey": "tags.`mlflow.runName`",
     "orderByAsc": True,
-    "selectedColumns": _COLUMNS,
+    "selectedColumns": list(_COLUMNS),
+    "columnOrder": list(_WIDTHS),
+    "columnWidths": _WIDTHS,
 }
 
 

@@ -13,7 +13,7 @@ from tests.workspace import free_ports, until
 FLAGS = [
     "--headless",
     "--disable-gpu",
-    "--window-size=1600,900",
+    "--window-size=1920,1080",
     "--no-first-run",
     "--no-proxy-server",
     "--disable-background-networking",

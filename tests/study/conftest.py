@@ -1,6 +1,8 @@
 import shutil
+import sqlite3
 import subprocess
 import sys
+from contextlib import closing
 
 import pytest
 
@@ -9,32 +11,60 @@ from tests.workspace import Workspace
 
 
 @pytest.fixture(scope="session")
-def prefect_api(tmp_path_factory):
+def home(tmp_path_factory):
+    """The workspace of what all tests share."""
+    return Workspace(tmp_path_factory.mktemp("home") / "study")
+
+
+@pytest.fixture(scope="session")
+def prefect_api(home):
     """The address of one Prefect server, for the flows whose test is not about their server."""
-    home = Workspace(tmp_path_factory.mktemp("prefect") / "study")
     with subprocess.Popen([sys.executable, "-c", "input()"], stdin=subprocess.PIPE) as owner:
         start = (
             "import flows, psutil, ddeepc.study.runtime.server as server\n"
             f"print(server.shared_server(psutil.Process({owner.pid})))"
         )
-        yield home.run("python", "-c", start).split()[-1]
+        address = home.run("python", "-c", start).split()[-1]
+        with (
+            closing(sqlite3.connect(home.root / ".prefect/prefect.db", timeout=600)) as database,
+            closing(sqlite3.connect(home.root / "empty-prefect.db")) as copy,
+        ):
+            database.backup(copy)
+        yield address
         owner.kill()
-    home.wait_until_idle()
+        home.wait_until_idle()  # the server ends, although its killed owner is not yet reaped
 
 
 @pytest.fixture(scope="session")
-def tank_workspace(tmp_path_factory):
-    """Return a maker of workspaces that have the tank alone, and an empty MLflow store."""
+def empty_store(home):
     from ddeepc.tracking.store import open_store
 
-    with Workspace(tmp_path_factory.mktemp("store") / "study").entered() as first, open_store():
-        pass
+    with home.entered(), open_store():
+        return home.root / "mlflow.db"
+
+
+@pytest.fixture(scope="session")
+def give_databases(home, prefect_api, empty_store):
+    """Return a call that gives a workspace empty databases, whose tables take seconds to make."""
+
+    def give(workspace):
+        (workspace.root / ".prefect").mkdir()
+        shutil.copy(home.root / "empty-prefect.db", workspace.root / ".prefect/prefect.db")
+        shutil.copy(empty_store, workspace.root)
+        return workspace
+
+    return give
+
+
+@pytest.fixture(scope="session")
+def tank_workspace(tmp_path_factory, empty_store):
+    """Return a maker of workspaces that have the tank alone, and an empty MLflow store."""
 
     def make(methods=("deepc",)):
         workspace = Workspace(tmp_path_factory.mktemp("tank") / "study")
         workspace.add_tank(methods)
         workspace.keep_plants("tank")
-        shutil.copy(first.root / "mlflow.db", workspace.root)  # making the tables takes seconds
+        shutil.copy(empty_store, workspace.root)
         return workspace
 
     return make

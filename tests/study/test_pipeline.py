@@ -3,7 +3,6 @@
 import base64
 import json
 import re
-import shutil
 import sqlite3
 import subprocess
 from contextlib import closing, contextmanager
@@ -16,7 +15,7 @@ from ddeepc.study import run_stage, show_results
 from ddeepc.study.serve.processes import kill_all, process_tree
 from ddeepc.tracking.store import open_store
 from tests.study.browser import answers, browser
-from tests.workspace import BIN, CHECKOUT, STAGES, Workspace, free_ports, runs_by_name, until
+from tests.workspace import BIN, HEADER, ROWS, STAGES, Workspace, free_ports, runs_by_name, until
 
 METHODS = "deepc", "deepc_regularized", "deep_i", "deep_ii", "deep_rollout"
 HEATER = {
@@ -29,17 +28,19 @@ HEATER = {
 
 
 @pytest.fixture(scope="module")
-def study(tmp_path_factory):
-    study = Workspace(tmp_path_factory.mktemp("pipeline") / "study")
+def study(tmp_path_factory, give_databases):
+    study = give_databases(Workspace(tmp_path_factory.mktemp("pipeline") / "study"))
     (study.root / "data/logs").mkdir()
-    shutil.copy(CHECKOUT / "examples/heater.csv", study.root / "data/logs")
+    (study.root / "data/logs/heater.csv").write_text("".join([HEADER, *ROWS[:500]]))
     with study.params() as params:
         params["plants"] = {"grn": params["plants"]["grn"], "heater": HEATER}
         params["plants"]["grn"]["scenario"]["beyond_limits"] = [[101, 50, 50]]
     study.commit()
     study.commit_id = study.run("git", "rev-parse", "HEAD").strip()
     study.run_here("heater")  # test_serve.py takes a plant of logs through DVC
-    study.printed = study.run("dvc", "repro")
+    # As `make run` does.
+    study.printed = study.run("dvc", "repro", DDEEPC_TABLE="off")
+    study.summary = study.run("python", "-m", "flows.summary")
     study.commit()
     return study
 
@@ -59,9 +60,9 @@ def results(workspace, plant, name="metrics"):
 
 
 def test_the_terminal_ends_with_the_table_and_holds_no_warning(study):
-    assert not re.search("Warning|WARNING|Traceback|INFO", study.printed), study.printed
-    summary = study.run("python", "-m", "flows.summary")
-    assert summary in study.printed
+    summary = study.summary
+    assert not re.search("Warning|WARNING|Traceback|INFO", study.printed + summary), study.printed
+    assert "Report:" not in study.printed
     rmse = results(study, "grn")["deep_i"]["nominal"]["rmse"]
     assert re.search(rf"deep_i +{rmse:.4f} +0\.1418", summary)
     assert "heater (scored on a learned predictor)" in summary
@@ -230,7 +231,7 @@ def ui(study):
     env = study.env | {"DO_NOT_TRACK": "1", "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
     env["DVC_SITE_CACHE_DIR"] += "-ui"  # it is none of the pipeline's processes
     command = [BIN / "mlflow", "ui", "--workers", "1", "--port", port]
-    with subprocess.Popen(command, cwd=study.root, env=env) as server:
+    with subprocess.Popen(command, cwd=study.root, env=env, stdout=subprocess.DEVNULL) as server:
         try:
             until(lambda: server.poll() is not None or answers(f"http://127.0.0.1:{port}/health"))
             yield f"http://127.0.0.1:{port}"
@@ -238,32 +239,33 @@ def ui(study):
             kill_all(process_tree(server.pid))
 
 
-# The run table's cells that are drawn, which are those in view: by row, then by column.
+# The run table's cells that are in view: by row, then by column.
 TABLE = """
 const rows = {};
 for (const cell of document.querySelectorAll(".ag-row .ag-cell")) {
     const row = rows[cell.parentElement.getAttribute("row-index")] ??= {};
-    if (cell.getBoundingClientRect().right <= innerWidth)
-        row[cell.getAttribute("col-id")] = cell.innerText.trim();
+    const edge = cell.closest(".ag-root").getBoundingClientRect().right;
+    if (cell.getBoundingClientRect().right <= edge)
+        row[cell.getAttribute("col-id")] = cell.innerText.trim().split("\\n").pop();
 }
 return Object.values(rows);
 """
 
 
 def test_the_printed_link_opens_the_controllers_side_by_side(study, ui, tmp_path):
-    (link,) = re.findall(r"^http://127.0.0.1:5000(/\S+)$", study.printed, re.MULTILINE)
+    (link,) = re.findall(r"^http://127.0.0.1:5000(/\S+)$", study.summary, re.MULTILINE)
     shown = {}
 
     def read_table():
         for row in send("execute/sync", script=TABLE, args=[]):
-            figures = {key.partition("-")[2]: text for key, text in row.items() if "metric" in key}
+            figures = {key.split("`")[1]: text for key, text in row.items() if "metrics.`" in key}
             shown.update({text: figures for text in row.values() if text.startswith("grn-")})
         return len(shown) == 6 and all("time.median_us" in row for row in shown.values())
 
     with browser(tmp_path / "profile") as send:
         send("url", url=ui + link)
         try:
-            until(read_table, 45)
+            until(read_table)
         finally:
             (tmp_path / "runs.png").write_bytes(base64.b64decode(send("screenshot", method="GET")))
     for method in METHODS:
@@ -282,7 +284,7 @@ def test_a_tracking_server_takes_the_place_of_the_workspaces_store(
             patch.setenv("MLFLOW_TRACKING_URI", ui.replace("//", "//me:secret@"))
             for stage in STAGES:
                 run_stage(stage, "tank")
-            show_results()
+            run_stage("report")
             assert ddeepc.load("models:/tank-deep_ii@champion").inputs == ("inflow",)
         assert runs_by_name() == {}
     printed = capsys.readouterr().out

@@ -1,6 +1,4 @@
 import shutil
-import sqlite3
-from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
@@ -15,7 +13,7 @@ from ddeepc.tracking.open_runs import OpenRuns, close_abandoned_runs, end_run, f
 from ddeepc.tracking.registry import promote
 from ddeepc.tracking.runs import log_figures, register
 from ddeepc.tracking.store import open_store
-from tests.workspace import BIN, Workspace
+from tests.workspace import Workspace
 
 
 @pytest.fixture(scope="module")
@@ -183,24 +181,27 @@ def test_a_damaged_store_gets_a_message(tmp_path, monkeypatch):
     monkeypatch.delenv("MLFLOW_TRACKING_URI", raising=False)
     monkeypatch.chdir(tmp_path)
     (tmp_path / "mlflow.db").write_text("no database" * 100)
-    with pytest.raises(ddeepc.DeePCError, match=r"move .*mlflow\.db away"):
+    with pytest.raises(ddeepc.DeePCError, match=r"mlflow\.db is damaged. Restore it"):
         champion("any")
 
 
-def test_no_other_fault_is_met_with_advice_to_discard_the_store(
-    client, folder, tmp_path, monkeypatch
-):
+def test_no_other_fault_is_met_with_advice_to_discard_the_store(client):
     with pytest.raises(ddeepc.DeePCError, match=r"Keep .*mlflow\.db") as raised, open_store():
         client.get_run("no-such-run")
     assert "away" not in str(raised.value)
 
-    shutil.copy(folder / "mlflow.db", tmp_path)
-    with closing(sqlite3.connect(tmp_path / "mlflow.db")) as database, database:
-        database.execute("UPDATE alembic_version SET version_num = '451aebb31d03'")  # the first
-    monkeypatch.chdir(tmp_path)
-    with pytest.raises(ddeepc.DeePCError, match="mlflow db upgrade sqlite:") as raised:
-        champion("any")
+
+def test_the_store_of_an_older_mlflow_is_migrated_and_a_copy_kept(first_release):
+    from alembic import command
+    from mlflow.store.db.utils import _get_alembic_config
+
+    command.downgrade(_get_alembic_config(store.tracking_uri()), "-1")
+    before = (first_release.root / "mlflow.db").read_bytes()
+    with pytest.raises(ddeepc.DeePCError, match=r"ddeepc\.study\.library") as raised:
+        champion("tank")
     assert "away" not in str(raised.value)
+    assert store.migrate_store().read_bytes() == before
+    assert champion("tank") == 1 and store.migrate_store() is None
 
 
 def test_a_new_store_is_closed_before_it_takes_its_name(tmp_path, monkeypatch):
@@ -295,13 +296,18 @@ def test_a_version_of_the_first_release_becomes_a_model_when_a_stage_meets_it(fi
 
 
 def test_training_goes_on_after_mlflow_gc_of_a_champions_run(first_release, files):
+    from click.testing import CliRunner
+    from mlflow.cli import gc
+
     with open_store() as client:
         offer(client, "new", files[1], 0.5)
         for model in ("new-deepc", "heater-deepc"):
             client.delete_run(client.get_model_version_by_alias(model, "champion").run_id)
         uri = store.tracking_uri()
-        gc = BIN / "mlflow", "gc", "--backend-store-uri", uri, "--tracking-uri", uri
-        assert first_release.run(*gc, DO_NOT_TRACK="1").count("permanently deleted") == 2
+        done = CliRunner().invoke(
+            gc, ["--backend-store-uri", uri], env={"MLFLOW_TRACKING_URI": uri}
+        )
+        assert done.output.count("permanently deleted") == 2, done.exception
         assert offer(client, "new", files[2], 0.6, rival=scoring(0.5)).startswith("rejected")
         assert champion("new") == 1
         assert offer(client, "new", files[1], 0.5, rival=scoring(0.5)).startswith("promoted")

@@ -30,8 +30,9 @@ stage._progress = lambda job: pause
 
 
 @pytest.fixture
-def study(tank_workspace):
+def study(tank_workspace, prefect_api):
     study = tank_workspace(["deep_i"])
+    study.env["PREFECT_API_URL"] = prefect_api
     with study.params() as params:
         params["methods"]["deep_i"]["epochs"] = 6
     study.run_here("tank", ["generate", "hankel"])
@@ -64,7 +65,7 @@ def test_a_killed_stage_leaves_nothing_running_and_resumes_to_the_same_controlle
     stage = next(p for p in psutil.Process(dvc.pid).children(True) if "flows.train" in p.cmdline())
     dvc.kill()
     stage.kill()
-    study.wait_until_idle()  # dvc is not yet reaped, and neither worker nor server was killed
+    study.wait_until_idle()  # no worker was killed
     dvc.wait()
     assert not (data / "controllers").exists()
     assert "train@tank" in study.stale() and not {"generate@tank", "hankel@tank"} & study.stale()

@@ -33,8 +33,8 @@ class Patient(httpx.Client):
 
 
 class Served:
-    def __init__(self, root):
-        self.workspace, self.root = heater_workspace(root), root
+    def __init__(self, workspace):
+        self.workspace, self.root = workspace, workspace.root
         self.ports = free_ports()
         self.prefect, self.mlflow = (
             Patient(base_url=f"http://127.0.0.1:{port}", timeout=120, trust_env=False)
@@ -43,7 +43,7 @@ class Served:
         ports = "--port", self.ports[0], "--mlflow-port", self.ports[1]
         self.process = subprocess.Popen(
             [BIN / "ddeepc", "serve", *ports, "--retrain", "heater", "--cron", "0 3 29 2 *"],
-            cwd=root,
+            cwd=self.root,
             env=self.workspace.env,
             stdout=subprocess.PIPE,
             text=True,
@@ -57,8 +57,9 @@ class Served:
         return self.prefect.post(url, json={"parameters": parameters}).json()["id"]
 
     def finish(self, run):
-        until(lambda: self.prefect.get(f"/api/flow_runs/{run}").json()["state_type"] in ENDED)
-        return self.prefect.get(f"/api/flow_runs/{run}").json()
+        url = f"/api/flow_runs/{run}"
+        until(lambda: self.prefect.get(url).json()["state_type"] in ENDED, pause=1)
+        return self.prefect.get(url).json()
 
     def of_run(self, kind, run):
         query = {"flow_runs": {"id": {"any_": [run]}}}
@@ -72,8 +73,8 @@ class Served:
 
 
 @pytest.fixture(scope="module")
-def served(tmp_path_factory):
-    served = Served(tmp_path_factory.mktemp("serve") / "a study")
+def served(tmp_path_factory, give_databases):
+    served = Served(give_databases(heater_workspace(tmp_path_factory.mktemp("serve") / "a study")))
     try:
         lines = takewhile(lambda line: not line.startswith("Serving"), served.process.stdout)
         served.printed = "".join(lines)

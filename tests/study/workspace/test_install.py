@@ -16,8 +16,9 @@ import pytest
 import ddeepc
 from ddeepc.cli import main
 from ddeepc.study.workspace.template import template_files
+from ddeepc.study.workspace.upgrade import new_workspace
 from ddeepc.tracking.store import open_store
-from tests.workspace import CHECKOUT, Workspace, contents
+from tests.workspace import CHECKOUT, STAGES, Workspace, contents
 
 
 def run(*command, cwd, **env):
@@ -84,6 +85,7 @@ def test_the_wheel_holds_one_package_with_all_its_files(wheel):
 def on_the_wheel(study, installed, prefect_api):
     path = f"{installed}{os.pathsep}{os.environ['PATH']}"
     study.env |= {"PATH": path, "PYTHONPATH": "", "PREFECT_API_URL": prefect_api}
+    study.env["DDEEPC_TABLE"] = "off"
     return study
 
 
@@ -99,16 +101,14 @@ def registry(study):
     return found, {model.name: int(model.aliases["champion"]) for model in models}
 
 
-def test_the_installed_package_makes_a_workspace_that_runs(installed, prefect_api, tmp_path):
+def test_the_installed_package_makes_the_checkouts_workspace(installed, tmp_path):
     assert "Nothing was committed" in run(installed / "ddeepc", "init", "study", cwd=tmp_path)
-    study = on_the_wheel(Workspace(tmp_path / "study"), installed, prefect_api)
-    for name in template_files():
-        assert (study.root / name).read_bytes() == (CHECKOUT / name).read_bytes()
-    study.add_tank()
-    study.keep_plants("tank")
-    study.run("python", "-m", "dvc", "repro", "generate@tank")
-    assert (study.root / "data/tank/experiment/logs.npz").is_file()
-    assert "analytics = false" in (study.root / ".dvc/config").read_text()
+    made = contents(tmp_path / "study")
+    assert {
+        name: made[name] for name in made if not name.startswith(".git/")
+    }.keys() == new_workspace().keys()
+    assert all(made[name] == (CHECKOUT / name).read_bytes() for name in template_files())
+    assert b"analytics = false" in made[".dvc/config"]
 
 
 @pytest.mark.parametrize("edited", [False, True])
@@ -134,6 +134,8 @@ def test_a_workspace_of_the_first_release_runs_after_its_upgrade(
     assert {name: (study.root / name).read_bytes() for name in mine} == files
     assert registry(study) == (versions, champions)
     assert {"generate@tank", "train@tank", "train@heater", "report"} <= study.stale()
+    with study.params() as params:  # importing PyTorch would take most of this test's time
+        params["plants"]["tank"]["control"]["methods"].remove("deep_ii")
     if edited:
         printed = study.run("python", "-m", "dvc", "repro", "time@tank")
         # The heater's results are still the old release's.
@@ -143,10 +145,9 @@ def test_a_workspace_of_the_first_release_runs_after_its_upgrade(
         study.run("python", "-c", sweep, "--plants=tank", "--methods=deepc", "--seeds=1")
         assert (study.root / "data/sweep/sweep.md").read_text().count("| tank | deepc |") == 2
     else:
-        # Its flows are now those that test_pipeline.py runs, so only training needs the wheel.
-        study.run_here("tank", ["generate", "hankel"])
-        printed = study.run("python", "-m", "dvc", "repro", "train@tank")
-        study.run_here("tank", ["evaluate", "time"])
+        # Its flows are now those that test_pipeline.py runs, so one of them will do.
+        printed = study.run("python", "-m", "dvc", "repro", "generate@tank")
+        study.run_here("tank", STAGES[1:])
     assert not re.search("Warning|Traceback|older ddeepc", printed), printed
     assert not any(stage.endswith("@tank") for stage in study.stale())
 
