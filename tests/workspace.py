@@ -7,13 +7,13 @@ import sys
 import tarfile
 import time
 from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
 
 import psutil
 from ruamel.yaml import YAML
 
 from ddeepc.study import run_stage
-from ddeepc.study.shared.files import write_bytes
 from ddeepc.study.workspace.upgrade import new_workspace
 
 CHECKOUT = Path(__file__).parents[1]
@@ -45,6 +45,9 @@ class Tank:
     def measure(self, x):
         return x
 """
+
+
+_new_workspace = cache(new_workspace)
 
 
 def contents(folder):
@@ -92,8 +95,9 @@ class Workspace:
         }
         if (self.root / "dvc.yaml").exists():
             return
-        for name, content in new_workspace().items():
-            write_bytes(self.root / name, content)
+        for name, content in _new_workspace().items():
+            (self.root / name).parent.mkdir(parents=True, exist_ok=True)
+            (self.root / name).write_bytes(content)
         if small:
             self.shrink()
         self.run("git", "init", "-q")
