@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import sqlalchemy
+from alembic.migration import MigrationContext
 from filelock import FileLock
 from mlflow import MlflowClient
 from mlflow.exceptions import MlflowException
@@ -70,23 +71,32 @@ def migrate_store() -> Path | None:
     database = _database()
     if os.environ.get("MLFLOW_TRACKING_URI") or not database.exists():
         return None
+    # Before MLflow sees it: if tables are missing, merely opening the store migrates it.
+    backup = database.with_name(f"{database.name}.{time.strftime('%Y%m%d')}-{os.urandom(2).hex()}")
+    with atomic_write(backup) as scratch:
+        shutil.copyfile(database, scratch)
     try:
         with open_store():
-            return None
+            pass
     except DeePCError as error:
         if _OTHER_SCHEMA not in str(error):
             raise
-    backup = database.with_name(f"{database.name}.{time.strftime('%Y%m%d-%H%M%S')}")
-    with atomic_write(backup) as scratch:
-        shutil.copyfile(database, scratch)
-    command = [sys.executable, "-m", "mlflow", "db", "upgrade", _uri(database)]
-    if (done := subprocess.run(command, capture_output=True, text=True)).returncode:
-        last = "".join(done.stderr.strip().splitlines()[-1:])
-        raise DeePCError(
-            f"MLflow could not migrate {database} ({last}). {backup} is the store as it was. "
-            "If a newer MLflow wrote it, upgrade MLflow."
-        )
-    return backup
+        command = [sys.executable, "-m", "mlflow", "db", "upgrade", _uri(database)]
+        if (done := subprocess.run(command, capture_output=True, text=True)).returncode:
+            last = "".join(done.stderr.strip().splitlines()[-1:])
+            raise DeePCError(
+                f"MLflow could not migrate {database} ({last}). {backup} is the store as it was. "
+                "If a newer MLflow wrote it, upgrade MLflow."
+            ) from None
+    if _schema_of(backup) != _schema_of(database):
+        return backup
+    backup.unlink()
+    return None
+
+
+def _schema_of(database: Path) -> str | None:
+    with _engine(database).connect() as connection:
+        return MigrationContext.configure(connection).get_current_revision()
 
 
 def _database() -> Path:

@@ -202,6 +202,7 @@ def test_the_store_of_an_older_mlflow_is_migrated_and_a_copy_kept(first_release)
     assert "away" not in str(raised.value)
     assert store.migrate_store().read_bytes() == before
     assert champion("tank") == 1 and store.migrate_store() is None
+    assert len(list(first_release.root.glob("mlflow.db.2*"))) == 1
 
 
 def test_a_new_store_is_closed_before_it_takes_its_name(tmp_path, monkeypatch):
