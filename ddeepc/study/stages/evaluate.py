@@ -22,6 +22,8 @@ from ddeepc.study.shared.scenarios import input_range, scenario_of, steady_state
 Figures = dict[str, float]
 
 _DRAWN_SETPOINTS = 4
+# The RMSE of a controller that amplifies noise varies by some 3 % from one draw to the next.
+_NOISE_DRAWS = 20
 # What is kept of each case's figures.
 _KEPT = {
     "input_bias": ("rmse", "offset", "input_violations"),
@@ -80,12 +82,13 @@ def cases_for(
     nominal = scenario_of(experiment, control, x0, u, y, given.hold)
     at_rest = replace(nominal, x0=settle(experiment.plant, x0, u[:1])[0])
     bias = params.input_bias * experiment.u_scale.span
+    draws = min(params.trials, _NOISE_DRAWS)
     cases = {
         "nominal": Case(nominal),
         "trials": Case(at_rest, Conditions(params.trials, params.spread, True, seed=params.seed)),
         "input_bias": Case(nominal, Conditions(input_bias=bias)),
         "sensor_noise": Case(
-            nominal, Conditions(sensor_noise=params.sensor_noise, seed=params.seed)
+            nominal, Conditions(draws, sensor_noise=params.sensor_noise, seed=params.seed)
         ),
     }
     if given.beyond_limits:
