@@ -1,5 +1,7 @@
 PYTHON ?= python3
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
+# The install compiles nothing. Unless bytecode is kept, every stage compiles its libraries anew.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: run test lint bench
 

@@ -31,6 +31,31 @@ stages:
       outs:
         - data/${key}/experiment
 
+  identify:
+    foreach: ${plants}
+    do:
+      desc: Learn the plant's model, and diagnose its log files.
+      cmd: python -m flows.identify ${key}
+      params:
+        - seed
+      deps:
+        - data/${key}/experiment
+        - flows/identify.py
+        - ${library}/study/stages/identify.py
+        - ${library}/study/shared
+        - ${library}/study/runtime
+        - ${library}/tracking
+        - ${library}/signals
+        - ${library}/plants
+        - ${library}/models
+        - ${library}/diagnosis
+        - ${library}/training/settings.py
+        - ${library}/errors.py
+        - ${library}/files.py
+        - ${library}/progress.py
+      outs:
+        - data/${key}/model
+
   hankel:
     foreach: ${plants}
     do:
@@ -40,6 +65,7 @@ stages:
         - plants.${key}.hankel
       deps:
         - data/${key}/experiment
+        - data/${key}/model
         - flows/hankel.py
         - ${library}/study/stages/hankel.py
         - ${library}/study/shared
@@ -51,6 +77,7 @@ stages:
         - ${library}/training/settings.py
         - ${library}/errors.py
         - ${library}/files.py
+        - ${library}/progress.py
       outs:
         - data/${key}/hankel.npz
 
@@ -67,6 +94,7 @@ stages:
         - plants.${key}.control
       deps:
         - data/${key}/experiment
+        - data/${key}/model
         - data/${key}/hankel.npz
         - flows/train.py
         - ${library}/study/stages/train.py
@@ -78,10 +106,14 @@ stages:
         - ${library}/models
         - ${library}/control
         - ${library}/training
+        - ${library}/diagnosis
+        - ${library}/fitting.py
         # Not the whole folder, so that a change to a report retrains nothing.
+        - ${library}/evaluation/assessment.py
         - ${library}/evaluation/closed_loop.py
         - ${library}/evaluation/metrics.py
         - ${library}/evaluation/scenario.py
+        - ${library}/evaluation/stress.py
         - ${library}/evaluation/tuning.py
         - ${library}/errors.py
         - ${library}/files.py
@@ -105,6 +137,7 @@ stages:
         - plants.${key}.scenario
       deps:
         - data/${key}/experiment
+        - data/${key}/model
         - data/${key}/hankel.npz
         - data/${key}/controllers
         - flows/evaluate.py
@@ -120,6 +153,7 @@ stages:
         - ${library}/training/settings.py
         - ${library}/errors.py
         - ${library}/files.py
+        - ${library}/progress.py
       outs:
         - data/${key}/trials.npz
         - data/results/${key}/nominal.npz
@@ -139,6 +173,7 @@ stages:
         - timing
       deps:
         - data/${key}/experiment
+        - data/${key}/model
         - data/${key}/controllers
         - data/${key}/trials.npz
         - flows/timing.py
@@ -152,6 +187,8 @@ stages:
         - ${library}/control
         - ${library}/evaluation
         - ${library}/training
+        - ${library}/diagnosis
+        - ${library}/fitting.py
         - ${library}/errors.py
         - ${library}/files.py
         - ${library}/progress.py

@@ -25,10 +25,10 @@ methods:                 # q, r and the other weights apply to scaled values
     select: true
   deep_rollout:
     calm: 1.0
-    width: 64
-    batches: 400
+    width: 32
+    batches: 150
     batch_size: 96
-    learning_rate: 0.005
+    learning_rate: 0.01
 
 tuning:                  # deepc_regularized takes the combination that does best on validation
   r: [1.0e-6, 1.0e-4, 1.0e-3, 0.01, 0.1, 1.0, 10.0]
@@ -116,3 +116,20 @@ plants:
       beyond_limits:               # 2 K beyond one limit, then beyond all three
         - [496.0, 485.3, 487.4]
         - [496.0, 488.0, 490.0]
+
+  conical_tank:                    # not in the paper; strongly nonlinear, so the network matters
+    source: library.yaml
+    data:
+      simulator: ddeepc.plants:ConicalTank
+      x0: [0.3]
+      excitation: {low: 1.2, high: 6.0}
+      hold: 60
+      samples: 6000
+      hankel_samples: 200
+    hankel: {t_ini: 10, horizon: 10}
+    control:
+      methods: [deepc_regularized, deep_rollout]
+      u_limits: {low: 0.0, high: 8.0}
+    scenario:
+      hold: 60
+      y_refs: [[0.3], [0.45], [0.2], [0.35], [0.9], [1.0], [0.9], [0.25]]

@@ -9,14 +9,27 @@ from ddeepc.signals.log import Log
 
 if TYPE_CHECKING:
     from ddeepc.control.controller import Controller, Plan, Status
+    from ddeepc.fitting import fit
     from ddeepc.loading import load
+    from ddeepc.models.identification import identify
+    from ddeepc.models.model import Model
     from ddeepc.signals.reading import read_log
-    from ddeepc.training.fitting import fit
 
 _legacy.install()
 
 __version__ = "0.1.0"
-__all__ = ["Controller", "DeePCError", "Log", "Plan", "Status", "fit", "load", "read_log"]
+__all__ = [
+    "Controller",
+    "DeePCError",
+    "Log",
+    "Model",
+    "Plan",
+    "Status",
+    "fit",
+    "identify",
+    "load",
+    "read_log",
+]
 
 # Imported on first use, so that stepping a controller never pays for pandas or PyTorch.
 _HOMES = {
@@ -25,7 +38,9 @@ _HOMES = {
     "Status": "ddeepc.control.controller",
     "load": "ddeepc.loading",
     "read_log": "ddeepc.signals.reading",
-    "fit": "ddeepc.training.fitting",
+    "Model": "ddeepc.models.model",
+    "identify": "ddeepc.models.identification",
+    "fit": "ddeepc.fitting",
 }
 
 

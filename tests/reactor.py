@@ -1,13 +1,17 @@
 """The reactor, with short logs and quickly trained controllers for tests that need no quality."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
 
 import ddeepc
+from ddeepc.control.features import features_of
 from ddeepc.evaluation.scenario import Scenario, settle
 from ddeepc.plants import ReactorSeparator, simulate
 from ddeepc.signals.excitation import random_steps
+from ddeepc.training.fitting import train
+from ddeepc.training.networks import random_layer
 
 PLANT = ReactorSeparator()
 X0 = np.array([0.1405, 0.6370, 475.2, 0.1683, 0.6240, 484.2, 0.0545, 0.5886, 482.5])
@@ -39,7 +43,7 @@ QUICK = {
     "deepc_regularized": {"r": 0.01},
     "deep_i": {"epochs": 150, "select": False, "hidden": (40, 24), "learning_rate": 1e-3},
     "deep_ii": {"epochs": 150, "select": False, "hidden": (100,), "learning_rate": 1e-3},
-    "deep_rollout": {"batches": 40, "width": 24},
+    "deep_rollout": {"network": False},
 }
 NETWORKS = ["deep_i", "deep_ii", "deep_rollout"]
 
@@ -56,9 +60,15 @@ def log(samples, hold):
 
 
 @cache
+def model():
+    return ddeepc.identify([log(2000, 40), log(200, 1)])
+
+
+@cache
 def _fitted(method, rate):
-    return ddeepc.fit(
+    controller = train(
         log(2000, 40),
+        model,
         method,
         u_limits=U_LIMITS,
         y_limits=Y_LIMITS,
@@ -68,6 +78,21 @@ def _fitted(method, rate):
         horizon=10,
         **QUICK[method],
     )
+    return with_network(controller) if method == "deep_rollout" else controller
+
+
+def with_network(controller, width=24):
+    """Give deep_rollout a slight random correction, since training may rightly leave it none."""
+    spec, rng = controller.spec, np.random.default_rng(0)
+    features = features_of(spec)
+    n = features.increments
+    shapes = (len(features), width), (width, width), (n, width), (n + width, spec.m)
+    layers = [random_layer(*shape, rng) for shape in shapes]
+    for i in 2, 3:
+        weight, bias = layers[i]
+        weight[n - spec.m : n] = 0
+        layers[i] = 0.3 * weight, 0 * bias
+    return ddeepc.Controller(replace(spec, layers=tuple(layers)))
 
 
 def controller(method, rate=None):

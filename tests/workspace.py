@@ -24,7 +24,7 @@ if os.environ.pop("PYTHONDONTWRITEBYTECODE", None):
     sys.pycache_prefix = sys.pycache_prefix or str(CHECKOUT / ".pytest_cache/bytecode")
     os.environ["PYTHONPYCACHEPREFIX"], sys.dont_write_bytecode = sys.pycache_prefix, False
 LAYOUT_1 = CHECKOUT / "tests/formats/workspace-1"
-STAGES = "generate", "hankel", "train", "evaluate", "time"
+STAGES = "generate", "identify", "hankel", "train", "evaluate", "time"
 HEADER, *ROWS = (CHECKOUT / "examples/heater.csv").read_text().splitlines(keepends=True)
 NEW_LOG = "new $(touch ran); log.csv"
 

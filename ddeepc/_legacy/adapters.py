@@ -7,18 +7,38 @@ from pathlib import Path
 from typing import Any
 
 from ddeepc.evaluation.timing import Recording
+from ddeepc.models.dynamics import Dynamics
+from ddeepc.models.identification import identify
 from ddeepc.signals import columns as by_column
-from ddeepc.signals.log import Array
+from ddeepc.signals.log import Array, Log
 from ddeepc.study.shared.controllers import Strategy
-from ddeepc.study.shared.experiment import ExperimentData
-from ddeepc.study.shared.params import Params, PerColumn, load_params
+from ddeepc.study.shared.experiment import ExperimentData, on_model
+from ddeepc.study.shared.params import Logged, Params, PerColumn, load_params
 from ddeepc.study.stages import evaluate as evaluate_stage
 from ddeepc.study.stages import time as time_stage
+from ddeepc.study.stages.generate import read_files
+from ddeepc.study.stages.identify import identify_logged
 from ddeepc.study.sweep import candidates, table
 
 
 def per_column(given: PerColumn, columns: int, absent: float) -> Array:
     return by_column.per_column("it", given, by_column.default_names("column ", columns), absent)
+
+
+def estimate_dynamics(log: Log) -> Dynamics:
+    return identify(log).dynamics
+
+
+def read_logs(data: Logged, source: str) -> tuple[Log, list[str]]:
+    """Return the log in the source's files and what is doubtful in it; refuse a hopeless one."""
+    log, recorded = read_files(data, source)
+    identify_logged(log, recorded, source)  # the identify stage reports the findings
+    return log, list(log.notes)
+
+
+def learn_plant(name: str, log: Log, seed: int) -> ExperimentData:
+    """Learn the model that stands in for a plant of which there are only logs."""
+    return on_model(name, log, identify(log, seed=seed))
 
 
 def evaluate(row: Strategy, experiment: ExperimentData, cases: dict[str, Any]) -> dict[str, Any]:

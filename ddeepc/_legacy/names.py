@@ -29,7 +29,8 @@ _STUDY = {
     "evaluate_files": _study("stages.evaluate", "Figures save_evaluation"),
     "experiment": _study("shared.experiment", "Experiment=ExperimentData excite as_scale")
     | _study("shared.experiment", "save_experiment load_experiment")
-    | _study("stages.generate", "simulate_logs read_logs learn_plant"),
+    | _study("stages.generate", "simulate_logs")
+    | _adapted("read_logs learn_plant"),
     "horizons": _study("stages.hankel", "build_hankel"),
     "layout": _study("shared.paths", "REPORT Layout=PlantPaths")
     | _study("shared.files", "atomic_folder require read_json read_arrays")
@@ -85,6 +86,7 @@ _OTHERS = {
     "concurrent.futures": "BrokenExecutor ProcessPoolExecutor",
     "contextlib": "contextmanager suppress",
     "dataclasses": "asdict dataclass field fields replace",
+    "ddeepc._legacy.adapters": "estimate_dynamics",
     "ddeepc.control.controller": "Controller",
     "ddeepc.errors": "DeePCError missing_extra",
     "ddeepc.evaluation.closed_loop": "Feedback NOMINAL OpenLoop Policy Run run",
@@ -94,7 +96,6 @@ _OTHERS = {
     "ddeepc.evaluation.timing": "Recording median_call record replay summarize time_cvxpy",
     "ddeepc.evaluation.tuning": "tune",
     "ddeepc.files": "atomic_write",
-    "ddeepc.models.dynamics": "estimate_dynamics",
     "ddeepc.models.predictor": "Predictor",
     "ddeepc.plants": "Plant simulate",
     "ddeepc.progress": "OnProgress Progress",

@@ -8,6 +8,7 @@ from pathlib import Path
 from ddeepc.cli import logs, messages
 from ddeepc.diagnosis import Diagnosis, diagnose
 from ddeepc.files import atomic_write
+from ddeepc.signals.spreadsheet import escaped
 
 _MEANING = {
     "good": "A controller can be learned from this log.",
@@ -42,10 +43,8 @@ def main(args: argparse.Namespace) -> None:
     print(messages.what_was_read(args, log, recorded))
     print(messages.what_was_found(diagnosis))
     if diagnosis.dynamics and diagnosis.verdict != "hopeless":
-        print(
-            f"`ddeepc fit` will use period {log.period:g} s, t_ini {diagnosis.dynamics.t_ini} "
-            f"and horizon {diagnosis.dynamics.horizon}."
-        )
+        rows = "t_ini {t_ini} and horizon {horizon}".format(**diagnosis.as_dict()["proposals"])
+        print(f"`ddeepc fit` will use period {log.period:g} s, {rows}.")
     print(f"\nVerdict: {diagnosis.verdict}. {_MEANING[diagnosis.verdict]}")
     if diagnosis.verdict != "good" or args.experiment:
         print(messages.wrapped(diagnosis.experiment.describe(log.inputs), "Experiment: "))
@@ -59,10 +58,8 @@ def main(args: argparse.Namespace) -> None:
 def _write_experiment(diagnosis: Diagnosis, path: Path) -> None:
     experiment, names = diagnosis.experiment, diagnosis.log.inputs
     inputs = experiment.sequence(names)
-    # A spreadsheet would run a name that begins like a formula.
-    header = [f"'{name}" if name.startswith(("=", "+", "-", "@")) else name for name in names]
     with atomic_write(path) as scratch, scratch.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
-        writer.writerow(["time", *header])
+        writer.writerow(["time", *map(escaped, names)])
         for k, row in enumerate(inputs):
             writer.writerow(f"{value:.12g}" for value in (k * experiment.period, *row))

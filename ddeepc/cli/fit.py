@@ -2,6 +2,7 @@
 
 import argparse
 import sys
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,12 +11,19 @@ from typing import Any
 import rich.progress
 from rich.console import Console
 
-import ddeepc
 from ddeepc.cli import logs, messages
 from ddeepc.diagnosis import Diagnosis, diagnose
 from ddeepc.errors import DeePCError
+from ddeepc.evaluation.assessment import assess
+from ddeepc.models.identification import identify
+from ddeepc.models.model import Model
 from ddeepc.progress import OnProgress, Progress
+from ddeepc.signals.log import Log
+from ddeepc.training.fitting import train
+from ddeepc.training.problem import checked_horizons
 from ddeepc.training.settings import SETTINGS, settings_for
+
+_PHASES = {"predictor": "Identifying the plant", "controller": "Learning the controller"}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -47,19 +55,26 @@ def main(args: argparse.Namespace) -> None:
     u_limits, y_limits = logs.limits(args, log)
     rates = logs.per_column("--rate-limit", args.rate_limit, log.inputs, args.inputs, float("inf"))
     weights = logs.per_column("--weight", args.weight, log.outputs, args.outputs, 1.0)
+    checked_horizons(log, args.t_ini, args.horizon)
     hankel_log = logs.read(args, args.hankel_log, log.period) if args.hankel_log else None
     print(messages.what_was_read(args, log, recorded), flush=True)
-    diagnosis = diagnose(log, recorded=recorded, u_limits=u_limits)
+    with _progress() as progress:
+
+        def learn(log: Log) -> Model:
+            both = [log, hankel_log] if hankel_log else log
+            return identify(both, seed=args.seed, progress=progress)
+
+        diagnosis = diagnose(log, recorded=recorded, u_limits=u_limits, identifier=learn)
     _refuse_hopeless(diagnosis)
     print(messages.what_was_found(diagnosis), flush=True)
+    model = diagnosis.model
+    assert model
 
-    # Imported late, so that a mistake above is reported without a wait for PyTorch.
-    from ddeepc.evaluation.reports.fit import write_fit_report
-    from ddeepc.models.refinement import fit_predictor
-
-    with _progress() as progress:
-        controller = ddeepc.fit(
+    # The assessment has a finding for each thing that training would warn of.
+    with _progress() as progress, warnings.catch_warnings(action="ignore", category=UserWarning):
+        controller = train(
             log,
+            lambda: model,
             args.method,
             u_limits=u_limits,
             y_limits=y_limits,
@@ -72,8 +87,13 @@ def main(args: argparse.Namespace) -> None:
             progress=progress,
             **settings,
         )
-    print("Trying the controller on the learned predictor.", flush=True)
-    judgement = write_fit_report(log, controller, fit_predictor(log, args.seed), diagnosis, report)
+    print("Trying the controller on the model.", flush=True)
+    # Imported late, so that a mistake above is reported without a wait for Matplotlib.
+    from ddeepc.evaluation.reports.fit import write_fit_report
+
+    assessment = assess(controller, diagnosis)
+    controller, findings = assessment.controller, assessment.findings
+    write_fit_report(assessment, diagnosis, report)
     # Last, so that no failure or interruption costs the controller that was there.
     controller.save(args.out)
 
@@ -81,12 +101,14 @@ def main(args: argparse.Namespace) -> None:
         f"Wrote {args.out} ({controller.method}; step it every {controller.period:g} s; "
         f"t_ini {controller.t_ini}, horizon {controller.horizon}) and {report}."
     )
-    notes = [f for f in judgement.findings if f.severity == "note" and f not in diagnosis.findings]
+    notes = [f for f in findings if f.severity == "note" and f not in diagnosis.findings]
     if notes:
         print(messages.listed(notes))
-    print(f"\nVerdict: {judgement.verdict}. Read the report before you close the loop.", flush=True)
-    if warnings := [finding for finding in judgement.findings if finding.severity != "note"]:
-        lines = "!" * 60, "DO NOT TRUST THIS CONTROLLER YET", messages.listed(warnings), "!" * 60
+    print(
+        f"\nVerdict: {controller.verdict}. Read the report before you close the loop.", flush=True
+    )
+    if reasons := [finding for finding in findings if finding.severity != "note"]:
+        lines = "!" * 60, "DO NOT TRUST THIS CONTROLLER YET", messages.listed(reasons), "!" * 60
         print(*lines, sep="\n", file=sys.stderr)
 
 
@@ -118,7 +140,7 @@ def _progress() -> Iterator[OnProgress]:
     told = set()
 
     def show(now: Progress) -> None:
-        label, quarter = f"Learning the {now.phase}", 4 * now.done // now.total
+        label, quarter = _PHASES[now.phase], 4 * now.done // now.total
         if label not in tasks:
             tasks[label] = bars.add_task(label, total=now.total)
         bars.update(tasks[label], completed=now.done)

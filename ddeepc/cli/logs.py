@@ -24,6 +24,13 @@ def add_log_arguments(parser: argparse.ArgumentParser) -> None:
     columns = "by name or 0-based position"
     add("--inputs", required=True, type=_columns, metavar="A,B", help=f"what you set, {columns}")
     add("--outputs", required=True, type=_columns, metavar="C,D", help="what you control")
+    add(
+        "--disturbances",
+        type=_columns,
+        default=[],
+        metavar="E,F",
+        help="what acts on the plant and is measured, but is not yours to set",
+    )
     add("--time", metavar="T", help="the column of times")
     add(
         "--period",
@@ -62,6 +69,7 @@ def read(args: argparse.Namespace, paths: Sequence[Path], period: float | None) 
         args.outputs,
         args.time,
         period,
+        disturbances=args.disturbances,
         encoding=args.encoding,
         decimal=args.decimal,
         dayfirst=args.dayfirst,

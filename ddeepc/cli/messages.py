@@ -35,6 +35,7 @@ def what_was_read(args: argparse.Namespace, log: Log, recorded: Log) -> str:
     for role, names, values in (
         ("input ", log.inputs, recorded.u),
         ("output", log.outputs, recorded.y),
+        ("disturbance", log.disturbances, recorded.d),
     ):
         for name, column in zip(names, values.T, strict=True):
             lines.append(f"  {role} {name}: {column.min():g} to {column.max():g}")
@@ -62,6 +63,11 @@ def what_was_found(diagnosis: Diagnosis) -> str:
                 else f"dead time {path['dead_time']:g} s, "
                 + (f"settles in {settling:g} s" if settling else "does not settle")
             )
+        )
+    if model := facts["model"]:
+        kind = "nonlinear" if model["nonlinear"] else "linear"
+        lines.append(
+            f"The model is {kind}. Its responses are uncertain by {model['response_error']:.1%}."
         )
     if held := facts["held_out"]:
         lines.append(f"Prediction of held-out rows, {held['steps']} samples ahead:")

@@ -11,6 +11,7 @@ class Kernel:
         y_ref: ArrayLike,
         u_ref: ArrayLike | None = None,
         applied: ArrayLike | None = None,
+        d: ArrayLike | None = None,
     ) -> Array: ...
     def _bind(
         self,
@@ -21,4 +22,7 @@ class Kernel:
         native: bool,
         /,
     ) -> None: ...
-    def _reset(self, u: Array, y: Array, /) -> bool: ...
+    def _reset(self, u: Array, y: Array, d: Array, rows: int, /) -> bool: ...
+    def _first_moves(
+        self, given: NDArray[Any], u: NDArray[Any], slopes: NDArray[Any], count: int, /
+    ) -> None: ...

@@ -13,7 +13,7 @@ from ddeepc.control.status import Status
 from ddeepc.control.storage import write_spec
 from ddeepc.errors import DeePCError
 from ddeepc.files import StrPath
-from ddeepc.signals.columns import as_numbers
+from ddeepc.signals.columns import as_rows
 from ddeepc.signals.log import Array
 
 __all__ = ["Controller", "Plan", "Status"]
@@ -33,7 +33,9 @@ class Controller(Kernel):
 
     Attributes
     ----------
-    method, inputs, outputs, period, t_ini, horizon, needs_u_ref, constrained, solver
+    method, inputs, outputs, disturbances, period, t_ini, horizon, needs_u_ref, constrained, solver
+    verdict : "good" or "doubtful"; None in a file of format 1
+    reasons : tuple of str, what the verdict rests on
     u_limits, y_limits : (low, high) read-only arrays, infinite where there is no limit
     rate_limits : array, the largest change of each input in one step
     origin : dict, how it was made: version, seed, settings, data hashes, training curves
@@ -55,13 +57,16 @@ class Controller(Kernel):
         if solver == "cvxpy":
             from ddeepc.control.reference import Reference
 
-            self._reference = Reference(spec, self._constrained)
+            self._reference = Reference(spec, program.reduction, self._constrained)
         sizes = program.sizes | {"constrained": int(self._constrained)}
         self._bind(sizes, program.tables, program.layers, self._state, solver == "fast")
 
     method = property(lambda self: self.spec.method)
     inputs = property(lambda self: self.spec.inputs)
     outputs = property(lambda self: self.spec.outputs)
+    disturbances = property(lambda self: self.spec.disturbances)
+    verdict = property(lambda self: self.spec.verdict and self.spec.verdict.word)
+    reasons = property(lambda self: self.spec.verdict.reasons if self.spec.verdict else ())
     period = property(lambda self: self.spec.period)
     t_ini = property(lambda self: self.spec.t_ini)
     horizon = property(lambda self: self.spec.horizon)
@@ -79,7 +84,7 @@ class Controller(Kernel):
             f"period {self.period:g}>"
         )
 
-    def reset(self, u: ArrayLike, y: ArrayLike) -> None:
+    def reset(self, u: ArrayLike, y: ArrayLike, d: ArrayLike | None = None) -> None:
         """Start from what the plant has been doing, so that the first command makes no bump.
 
         Parameters
@@ -88,14 +93,19 @@ class Controller(Kernel):
         y : array, shape (outputs,) or (rows, outputs)
             One row each for a plant at rest, or the latest rows, oldest first. The next `step`
             takes the measurement that follows them.
+        d : array, shape (disturbances,) or (rows, disturbances)
+            The same for the measured disturbances, if the controller has any.
         """
-        past_u, past_y = _rows("u", u, self.inputs), _rows("y", y, self.outputs)
-        if len(past_u) != len(past_y):
-            raise DeePCError(
-                f"reset got {len(past_u)} row(s) of u but {len(past_y)} of y. "
-                "Give both for the same instants."
-            )
-        if not self._reset(past_u, past_y):
+        self._require_disturbances(d)
+        past_u, past_y = as_rows("u", u, self.inputs), as_rows("y", y, self.outputs)
+        past_d = np.zeros((len(past_u), 0)) if d is None else as_rows("d", d, self.disturbances)
+        for name, past in ("y", past_y), ("d", past_d):
+            if len(past) != len(past_u):
+                raise DeePCError(
+                    f"reset got {len(past_u)} row(s) of u but {len(past)} of {name}. "
+                    "Give both for the same instants."
+                )
+        if not self._reset(past_u, past_y, past_d, len(past_u)):
             raise DeePCError(
                 "reset got a value that is not finite, or absurdly far from the logged data. "
                 "Wait for good measurements before starting."
@@ -111,20 +121,20 @@ class Controller(Kernel):
         """The last step's planned inputs and outputs; None before the first step."""
         if not self._state["counters"][_STEPPED]:
             return None
-        spec = self.spec
-        u, y = np.split(self._state["plan"][: len(spec.future)], [spec.horizon * spec.m])
-        u = spec.u_scale.undo(u.reshape(-1, spec.m))
+        u, y = self._scaled_plan()
+        u = self.spec.u_scale.undo(u)
         if self._constrained:
             u = np.clip(u, *self.u_limits)
         u[0] = self._state["last"]
-        return Plan(u, spec.y_scale.undo(y.reshape(-1, spec.p)))
+        return Plan(u, self.spec.y_scale.undo(y))
 
     @property
     def g(self) -> Array | None:
         """The DeePC operator behind the last plan, worked out on request; None if it had none."""
         if not self._state["counters"][_STEPPED] or Status.HELD in self.status:
             return None
-        return operator(self.spec, self._program.reduction, self._state)
+        plan = np.append(*(rows[: self.spec.hankel_rows[1]] for rows in self._scaled_plan()))
+        return operator(self.spec, self._program.reduction, self._state, plan)
 
     def save(self, path: StrPath) -> None:
         """Write the controller, without its running history. A failure leaves `path` as it was."""
@@ -141,12 +151,41 @@ class Controller(Kernel):
         return Controller, (self.spec, self._constrained, self._solver), self._state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        for name in ("window", "last", "x", "proposal", "plan", "counters"):
+        for name in ("window", "last", "x", "proposal", "plan", "lower", "upper", "counters"):
             self._state[name][:] = state[name]
         self._state["counters"][-1] = 0  # the QP starts cold
 
-    def _prepare(self, y: Any, y_ref: Any, u_ref: Any, applied: Any) -> tuple[Array | None, ...]:
+    def _scaled_plan(self) -> tuple[Array, Array]:
+        spec, state, condensed = self.spec, self._state, self._program.reduction.condensed
+        m, p, n = spec.m, spec.p, spec.t_ini
+        u, y = np.split(state["plan"], [self._program.sizes["knots"] * m])
+        if not condensed:
+            return u.reshape(-1, m), y[: spec.horizon * p].reshape(-1, p)
+        assert spec.forecast
+        knots, free = u.reshape(-1, m), spec.forecast.free
+        changes = condensed.forced @ (knots - state["window"][(n - 1) * m : n * m]).ravel()
+        if Status.HELD not in self.status:
+            changes += state["x"][: len(free)] @ free.reshape(len(free), -1)
+        y = state["window"][n * (m + p) :][:p] + changes.reshape(-1, p)
+        return (condensed.line @ knots)[: spec.horizon], y[: spec.horizon]
+
+    def _require_disturbances(self, d: Any) -> None:
+        if d is None and self.disturbances:
+            raise DeePCError(
+                f"This controller needs d, the values of {', '.join(self.disturbances)}. "
+                "Pass it to reset and step; NaN stands for a value that step lacks."
+            )
+        if d is not None and not self.disturbances:
+            raise DeePCError(
+                "This controller has no measured disturbances. Leave d out, or fit deep_rollout "
+                "to a log that names them."
+            )
+
+    def _prepare(
+        self, y: Any, y_ref: Any, u_ref: Any, applied: Any, d: Any
+    ) -> tuple[Array | None, ...]:
         """Called by the kernel when the arguments of `step` are not plain float64 rows."""
+        self._require_disturbances(d)
         if y_ref is None:
             raise DeePCError(f"step needs y_ref, a set-point for {', '.join(self.outputs)}.")
         if self.needs_u_ref and u_ref is None:
@@ -156,24 +195,20 @@ class Controller(Kernel):
             )
         y, y_ref = _row("y", y, self.outputs), _row("y_ref", y_ref, self.outputs)
         u_ref = _row("u_ref", u_ref, self.inputs) if self.needs_u_ref else None
-        applied = _row("applied", applied, self.inputs)
+        applied, d = _row("applied", applied, self.inputs), _row("d", d, self.disturbances)
         if not self._state["counters"][_STARTED]:
             if applied is None or y is None:
                 raise DeePCError(
                     "The controller does not know the plant's present input. Call reset(u, y) "
                     "first, or give the first step a measurement and applied=."
                 )
-            self.reset(applied, y)
-        return y, y_ref, u_ref, applied
+            self.reset(applied, y, d)
+        return y, y_ref, u_ref, applied, d
 
     def _solve(self, broken: int) -> int:
         """Called by the kernel, in place of its own QP, when the solver is cvxpy."""
-        size = len(self.spec.future)
-        state = self._state
-        status, plan = self._reference(
-            state["x"], state["window"], state["plan"][:size], bool(broken)
-        )
-        state["plan"][:size] = plan
+        status, plan = self._reference(self._state, bool(broken))
+        self._state["plan"][: len(plan)] = plan
         return status.value
 
 
@@ -182,22 +217,10 @@ def _frozen(*arrays: Array) -> tuple[Array, ...]:
     return tuple(np.frombuffer(array.tobytes()) for array in arrays)
 
 
-def _rows(name: str, values: Any, columns: tuple[str, ...]) -> Array:
-    table = as_numbers(name, values, columns)
-    if table.ndim == 1 and len(columns) == 1:
-        table = table[:, None]
-    if table.ndim > 2 or table.shape[-1] != len(columns) or table.size == 0:
-        raise DeePCError(
-            f"{name} has shape {table.shape}. Give {len(columns)} value(s) a row, "
-            f"for {', '.join(columns)}."
-        )
-    return table.reshape(-1, len(columns))
-
-
 def _row(name: str, values: Any, columns: tuple[str, ...]) -> Array | None:
     if values is None:
         return None
-    table = _rows(name, values, columns)
+    table = as_rows(name, values, columns)
     if len(table) != 1:
         raise DeePCError(
             f"{name} has {table.size} values. Give one for each of {', '.join(columns)}."

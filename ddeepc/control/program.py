@@ -1,15 +1,17 @@
 """A controller laid out for the kernel. The names are those of the structs in c/model.h."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ddeepc.control.features import features_of, window_size
+from ddeepc.control.predictive import Rows, checked_rows, output_table
 from ddeepc.control.reduction import Reduction, reduce
 from ddeepc.control.spec import METHODS, Kind, Layer, Spec
 from ddeepc.errors import DeePCError
+from ddeepc.signals.log import Array
 
 LANES = 16
 # An output this share of the logged range beyond it is far outside the data.
@@ -31,9 +33,12 @@ class Program:
 
 def compile_program(spec: Spec) -> Program:
     """Return the tables from which the kernel runs `spec`."""
-    rows = spec.horizon * (spec.m * (1 + np.isfinite(spec.limits.rate).any()) + spec.p)
+    rows = 2 * len(spec.forecast.knots) if spec.forecast else spec.horizon
+    rows *= spec.m * (1 + np.isfinite(spec.limits.rate).any()) + spec.p
     # The peak, generously. Asking for it first fails at once, and not deep inside LAPACK.
     needed = 8 * (5 * rows**2 + 6 * spec.hankel.size)
+    if spec.forecast:
+        needed += 8 * 4 * spec.forecast.steps.size * int(spec.forecast.knots[-1] + rows)
     try:
         np.empty(needed, np.uint8)
         with np.errstate(over="ignore", invalid="raise"):
@@ -50,22 +55,48 @@ def compile_program(spec: Spec) -> Program:
         ) from None
 
 
+class PlanLimits(NamedTuple):
+    """One entry for each value in the kernel's plan, scaled."""
+
+    lower: Array
+    upper: Array
+    price: Array
+    compliance: Array
+
+
+def plan_rows(spec: Spec, reduction: Reduction) -> tuple[Rows, Rows]:
+    """Return the rows of the horizon whose inputs, and whose outputs, are in the kernel's plan."""
+    if reduction.condensed:
+        return reduction.condensed.knots, checked_rows(spec)
+    return np.arange(spec.horizon), np.arange(spec.horizon)
+
+
+def plan_limits(spec: Spec, knots: Rows, checks: Rows) -> PlanLimits:
+    """Return the limits on inputs, then on outputs, then on any changes of the inputs."""
+    lower, upper = spec.plan_limits(knots, checks)
+    rigid = np.full(len(knots) * spec.m, np.inf)
+    # A checked row stands for all that follow it, up to the next.
+    share = np.repeat(np.diff(checks, append=checks[-1] + 1), spec.p)
+    price = np.r_[rigid, spec.cost.price * share]
+    compliance = np.r_[np.zeros(len(rigid)), spec.cost.compliance / share]
+    if not np.isfinite(spec.limits.rate).any():
+        return PlanLimits(lower, upper, price, compliance)
+    rate = np.outer(np.diff(knots, prepend=-1), spec.limits.rate / spec.u_scale.span).ravel()
+    extra = -rate, rate, rigid, np.zeros(len(rigid))
+    return PlanLimits(*map(np.append, (lower, upper, price, compliance), extra))
+
+
 def _compile(spec: Spec) -> Program:
-    m, p, horizon, limits = spec.m, spec.p, spec.horizon, spec.limits
+    m, p, limits, forecast = spec.m, spec.p, spec.limits, spec.forecast
     features, reduction = features_of(spec), reduce(spec)
-    moves = reduction.moves
-    lower, upper = spec.plan_limits()
-    price = spec.along_plan(np.inf, spec.cost.price)
-    if np.isfinite(limits.rate).any():
-        inputs = moves[: horizon * m]
+    moves, (knots, checks) = reduction.moves, plan_rows(spec, reduction)
+    lower, upper, price, compliance = plan_limits(spec, knots, checks)
+    if len(lower) > len(moves):
+        inputs = moves[: len(knots) * m]
         moves = np.vstack([moves, inputs[:m], inputs[m:] - inputs[:-m]])
-        rate = np.tile(limits.rate / spec.u_scale.span, horizon)
-        lower, upper = np.append(lower, -rate), np.append(upper, rate)
-        price = np.append(price, np.full(horizon * m, np.inf))
-    rows = len(moves)
-    compliance = np.where(np.isfinite(price), spec.cost.compliance, 0.0)
+    rows, scales = len(moves), (spec.u_scale, spec.y_scale, spec.d_scale)
     max_active = min(rows, moves.shape[1] + int(np.count_nonzero(compliance)) + 2)
-    layers = [_padded(layer) for layer in folded_layers(spec)]
+    layers = [_padded(layer) for layer in folded_layers(spec, reduction)]
     sizes = {
         "kind": int(spec.kind),
         "constrained": 1,
@@ -73,7 +104,9 @@ def _compile(spec: Spec) -> Program:
         "m": m,
         "p": p,
         "t_ini": spec.t_ini,
-        "horizon": horizon,
+        "disturbances": len(spec.disturbances),
+        "knots": len(knots),
+        "checks": len(checks),
         "features": len(features),
         "increments": features.increments,
         "rows": rows,
@@ -92,20 +125,25 @@ def _compile(spec: Spec) -> Program:
         "lower": lower,
         "upper": upper,
         "price": price,
-        "low": np.append(spec.u_scale.low, spec.y_scale.low),
-        "span": np.append(spec.u_scale.span, spec.y_scale.span),
+        "low": np.concatenate([scale.low for scale in scales]),
+        "span": np.concatenate([scale.span for scale in scales]),
         "u_low": limits.u_low,
         "u_high": limits.u_high,
         "rate": limits.rate,
         "near_low": spec.y_scale.apply(spec.seen.undo(np.full(p, -DATA_MARGIN))),
         "near_high": spec.y_scale.apply(spec.seen.undo(np.full(p, 1 + DATA_MARGIN))),
+        "approach": np.append(forecast.approach if forecast else 0.0, spec.logged_outputs()),
+        **{
+            name: getattr(forecast, name, np.zeros(m))
+            for name in ("rest", "trusted_low", "trusted_high")
+        },
     }
     width = max([len(features), *(max(weight.shape) for weight, _ in layers)])
     state: dict[str, tuple[type, int]] = {
         "window": (np.float64, window_size(spec)),
         "last": (np.float64, m),
         "x": (np.float64, len(features)),
-        **dict.fromkeys(["proposal", "plan", "multiplier"], (np.float64, rows)),
+        **dict.fromkeys(["proposal", "plan", "lower", "upper", "multiplier"], (np.float64, rows)),
         "factor": (np.float64, max_active * (max_active + 1) // 2),
         **dict.fromkeys(["pivot", "direction"], (np.float64, max_active)),
         **dict.fromkeys(["a", "b", "c", "values"], (np.float32, width)),
@@ -118,12 +156,28 @@ def _compile(spec: Spec) -> Program:
     return Program(sizes, aligned, layers, state, reduction)
 
 
-def folded_layers(spec: Spec) -> list[Layer]:
-    """Return the layers with [U_f; Y_f] folded into the last, so that g is never formed."""
+def folded_layers(spec: Spec, reduction: Reduction) -> list[Layer]:
+    """Return the layers, with all that follows the network folded into the last.
+
+    So the paper's networks never form g, and deep_rollout's gives the plan's changes at once.
+    """
     layers = list(spec.layers)
     if spec.kind is Kind.PERCEPTRON:
         weight, bias = ((part @ spec.future.T).astype(np.float32) for part in layers[-1])
         layers[-1] = weight, bias
+    elif condensed := reduction.condensed:
+        knots = condensed.gain
+        if layers:
+            correction = layers.pop()[0] @ condensed.steering(spec.m)
+            knots = correction + np.pad(knots, [(0, len(correction) - len(knots)), (0, 0)])
+        table = output_table(spec, condensed)
+        checked = table.reshape(len(table), -1, spec.p)[:, checked_rows(spec)].reshape(
+            len(table), -1
+        )
+        past = len(table) - knots.shape[1]
+        outputs = np.hstack([np.eye(len(knots), past), knots]) @ checked
+        weight = np.hstack([knots, outputs]).astype(np.float32)
+        layers.append((weight, np.zeros(weight.shape[1], np.float32)))
     return layers
 
 

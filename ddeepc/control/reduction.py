@@ -12,11 +12,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ddeepc.control.predictive import Condensed, checked_rows, condense
 from ddeepc.control.spec import Kind, Spec
 from ddeepc.signals.hankel import RANK_TOLERANCE
 from ddeepc.signals.log import Array
 
-# Correcting the move that is about to be applied costs this many times more than a later one:
+# In format 1, correcting the next move costs this many times more than a later one:
 # the later ones are only a forecast, and the network will decide them afresh.
 FIRST_MOVE_WEIGHT = 10.0
 
@@ -28,6 +29,8 @@ class Reduction:
     """g = the proposal's g + basis @ v."""
     gain: Array | None = None
     """Conventional DeePC: the proposal's g is gain @ features."""
+    condensed: Condensed | None = None
+    """deep_rollout: its `moves` cover only the knots and the checked rows."""
 
 
 def reduce(spec: Spec) -> Reduction:
@@ -37,13 +40,18 @@ def reduce(spec: Spec) -> Reduction:
         # Only the row space of [U_f; Y_f] moves the plan, so the nearest g differs only there.
         basis = thin_svd(spec.future)[2].T
         return Reduction(spec.future @ basis, basis)
-    response, metric = correction_cost(spec)
+    condensed = condense(spec) if spec.forecast else None
+    response, metric = correction_cost(spec, condensed)
     root = np.linalg.inv(np.linalg.cholesky(metric)).T
-    return Reduction(np.vstack([root, response @ root]))
+    return Reduction(np.vstack([root, response @ root]), condensed=condensed)
 
 
-def correction_cost(spec: Spec) -> tuple[Array, Array]:
+def correction_cost(spec: Spec, condensed: Condensed | None) -> tuple[Array, Array]:
     """Return deep_rollout's planned outputs per planned input, and the cost of a correction."""
+    if condensed:
+        size = len(condensed.hessian)
+        checked = condensed.forced.reshape(-1, spec.p, size)[checked_rows(spec)]
+        return checked.reshape(-1, size), condensed.hessian
     moves = spec.horizon * spec.m
     response = spec.layers[-1][0][-moves:].T.astype(float)
     changes = np.eye(moves) - np.eye(moves, k=-spec.m)
@@ -87,13 +95,14 @@ def thin_svd(matrix: Array, size: float | None = None) -> tuple[Array, Array, Ar
     return left[:, kept], values[kept], right[kept]
 
 
-def operator(spec: Spec, reduction: Reduction, state: Mapping[str, Array]) -> Array:
-    """Return the DeePC operator g behind the plan in a kernel's `state`."""
+def operator(spec: Spec, reduction: Reduction, state: Mapping[str, Array], plan: Array) -> Array:
+    """Return the DeePC operator g behind a kernel's `state` and its scaled `plan`."""
     size = len(spec.future)
-    plan = state["plan"][:size]
     if reduction.basis is None:  # the shortest g that gives the measured past and this plan
-        past = state["window"][: len(spec.hankel) - size]
-        return np.linalg.lstsq(spec.hankel, np.concatenate([past, plan]), RANK_TOLERANCE)[0]
+        n, rows = spec.t_ini, spec.hankel_rows[0]
+        u, y = np.split(state["window"][: n * (spec.m + spec.p)], [n * spec.m])
+        wanted = np.r_[u[-rows * spec.m :], y[-rows * spec.p :], plan]
+        return np.linalg.lstsq(spec.hankel, wanted, RANK_TOLERANCE)[0]
     g: NDArray[Any] = state["x"] if reduction.gain is None else reduction.gain @ state["x"]
     for i, (weight, bias) in enumerate(spec.layers):
         g = (np.maximum(g, 0) if i else g) @ weight + bias

@@ -1,11 +1,13 @@
 """Each QP written out in cvxpy: slow, readable, and what the kernel is tested against."""
 
 import warnings
+from collections.abc import Mapping
 
 import cvxpy as cp
 import numpy as np
 
-from ddeepc.control.reduction import correction_cost, thin_svd
+from ddeepc.control.program import plan_limits, plan_rows
+from ddeepc.control.reduction import Reduction, correction_cost, thin_svd
 from ddeepc.control.spec import Kind, Spec
 from ddeepc.control.status import Status
 from ddeepc.signals.log import Array
@@ -17,23 +19,27 @@ _ACCURACY = {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11}
 class Reference:
     """Solves one step's QP with Clarabel. All values are scaled."""
 
-    def __init__(self, spec: Spec, constrained: bool) -> None:
-        self._spec = spec
+    def __init__(self, spec: Spec, reduction: Reduction, constrained: bool) -> None:
+        self._spec, self._condensed = spec, reduction.condensed
+        knots, checks = plan_rows(spec, reduction)
+        self._bounds, self._moves = plan_limits(spec, knots, checks), len(knots) * spec.m
         self._past = cp.Parameter(spec.t_ini * (spec.m + spec.p))
-        self._target = cp.Parameter(len(spec.future))
+        self._target = cp.Parameter(self._moves + len(checks) * spec.p)
         """The references for DeePC, the proposed plan for a network."""
-        self._latest = cp.Parameter(spec.m)
-        self._excess = cp.Variable(spec.horizon * spec.p, nonneg=True)
-        self._spring = cp.Variable(spec.horizon * spec.p)
+        self._latest, self._trusted = cp.Parameter(spec.m), cp.Parameter((2, self._moves))
+        self._excess = cp.Variable(len(checks) * spec.p, nonneg=True)
+        self._spring = cp.Variable(len(checks) * spec.p)
+        self._outputs = slice(self._moves, self._target.size)
         formulate = {
             Kind.LINEAR: self._deepc,
             Kind.PERCEPTRON: self._nearest_operator,
             Kind.GATED: self._least_correction,
+            Kind.PREDICTIVE: self._least_correction,
         }[spec.kind]
         self._plan, cost, constraints = formulate()
         cost += cp.sum_squares(self._spring)
         self._problem = cp.Problem(
-            cp.Minimize(cost / 2 + spec.cost.price * cp.sum(self._excess)),
+            cp.Minimize(cost / 2 + self._bounds.price[self._outputs] @ self._excess),
             constraints + (self._limits() if constrained else []),
         )
 
@@ -59,35 +65,39 @@ class Reference:
         return self._target + self._spec.future @ change_of_g, cp.sum_squares(change_of_g), []
 
     def _least_correction(self) -> tuple[cp.Expression, cp.Expression, list[cp.Constraint]]:
-        response, metric = correction_cost(self._spec)
+        response, metric = correction_cost(self._spec, self._condensed)
         change_of_u = cp.Variable(len(metric))
         plan = self._target + cp.hstack([change_of_u, response @ change_of_u])
         return plan, cp.quad_form(change_of_u, cp.psd_wrap(metric)), []
 
     def _limits(self) -> list[cp.Constraint]:
-        spec, plan = self._spec, self._plan
-        moves = spec.horizon * spec.m
-        lower, upper = spec.plan_limits()
-        yielded = np.sqrt(spec.cost.compliance) * self._spring
-        allowed = cp.hstack([np.zeros(moves), self._excess + yielded])
-        changes = plan[:moves] - cp.hstack([self._latest, plan[: moves - spec.m]])
-        rate = np.tile(spec.limits.rate / spec.u_scale.span, spec.horizon)
-        sides = (plan - allowed, upper), (-plan - allowed, -lower), (cp.abs(changes), rate)
-        return [
+        plan, moves, (lower, upper, _, compliance) = self._plan, self._moves, self._bounds
+        u = plan[:moves]
+        changes = u - cp.hstack([self._latest, u[: -self._spec.m]])
+        rates = len(lower) > self._target.size
+        values = cp.hstack([plan, changes]) if rates else plan
+        yielded = self._excess + cp.multiply(np.sqrt(compliance[self._outputs]), self._spring)
+        allowed = cp.hstack([np.zeros(moves), yielded, *[np.zeros(moves)] * rates])
+        sides = (values - allowed, upper), (-values - allowed, -lower)
+        trusted = [self._trusted[0] <= u, u <= self._trusted[1]] if self._condensed else []
+        return trusted + [
             value[np.isfinite(limit)] <= limit[np.isfinite(limit)]
             for value, limit in sides
             if np.isfinite(limit).any()
         ]
 
-    def __call__(
-        self, x: Array, window: Array, proposal: Array, broken: bool
-    ) -> tuple[Status, Array]:
-        """Return the status and plan, given the features, window and proposal of a step."""
+    def __call__(self, state: Mapping[str, Array], broken: bool) -> tuple[Status, Array]:
+        """Return the status and plan, given the kernel's state after it has made its proposal."""
         spec, m = self._spec, self._spec.m
+        x, window, proposal = state["x"], state["window"], state["plan"][: self._target.size]
         if spec.kind is not Kind.LINEAR and not broken:
             return Status.OK, proposal
         past = window[: self._past.size]
-        lower, upper = spec.plan_limits()
+        lower, upper = self._bounds[:2]
+        if self._condensed:
+            self._trusted.value = np.array(
+                [state[end][: self._moves] for end in ("lower", "upper")]
+            )
         self._latest.value = np.clip(past[: spec.t_ini * m][-m:], lower[:m], upper[:m])
         self._past.value = past
         if spec.kind is Kind.LINEAR:

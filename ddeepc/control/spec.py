@@ -11,7 +11,7 @@ from ddeepc.signals.log import Array
 from ddeepc.signals.scaling import Scale
 
 # The sizes that `fit` accepts and a file may have. The QP's table grows as the plan's square.
-MOST_ROWS = 200
+MOST_ROWS, LONGEST_FORECAST = 200, 600
 MOST_PLAN_VALUES = 8000
 
 Layer = tuple[NDArray[np.float32], NDArray[np.float32]]
@@ -24,6 +24,8 @@ class Kind(IntEnum):
     LINEAR = 0
     PERCEPTRON = 1
     GATED = 2
+    """deep_rollout as format 1 stores it."""
+    PREDICTIVE = 3
 
 
 class Method(NamedTuple):
@@ -36,7 +38,7 @@ METHODS = {
     "deepc_regularized": Method(Kind.LINEAR, True),
     "deep_i": Method(Kind.PERCEPTRON, True),
     "deep_ii": Method(Kind.PERCEPTRON, False),
-    "deep_rollout": Method(Kind.GATED, False),
+    "deep_rollout": Method(Kind.PREDICTIVE, False),
 }
 
 
@@ -60,7 +62,7 @@ class Cost:
     q: Array
     """One an output."""
     r: float
-    """On the inputs' distance from `u_ref`; for deep_rollout, on their changes."""
+    """On the inputs' distance from `u_ref`; for deep_rollout, the scale of that on changes."""
     price: float
     """Of an output's excess over its limit."""
     g_weight: float = 0.0
@@ -68,6 +70,42 @@ class Cost:
     """Zero makes the past outputs an equality."""
     compliance: float = 0.0
     """Softens an output limit: an excess e costs e^2 / (2 compliance), at most `price` a unit."""
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """deep_rollout's linear model of the rows ahead, and how it uses its inputs. All is scaled."""
+
+    free: Array
+    """Shape (past increments, rows, outputs): the outputs' change if no input moves again."""
+    steps: Array
+    """Shape (rows, outputs, inputs + disturbances): step responses."""
+    knots: Array
+    """The rows at which the planned inputs may bend. They rest after the last."""
+    move_weight: Array
+    rest_weight: Array
+    """Both (inputs, inputs). The second acts only on inputs' movements that no output shows."""
+    rest: Array
+    """The inputs' usual values."""
+    trusted_low: Array
+    trusted_high: Array
+    """Inputs leave this range only as far as the set-point needs."""
+    approach: float
+    """If above zero, the controller aims at most this share of the way to the logged range's edge.
+
+    An unstable plant that is driven at the edge may not be stopped in time.
+    """
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """Whether the log determines a controller that can be trusted, and why."""
+
+    word: str
+    reasons: tuple[str, ...]
+
+
+NO_COLUMNS = Scale(np.zeros(0), np.zeros(0))
 
 
 @dataclass(frozen=True)
@@ -85,13 +123,20 @@ class Spec:
     limits: Limits
     cost: Cost
     hankel: Array
-    """[U_p; Y_p; U_f; Y_f], scaled."""
+    """[U_p; Y_p; U_f; Y_f], scaled. deep_rollout's may have fewer rows than its window and plan."""
     layers: tuple[Layer, ...] = ()
     origin: dict[str, Any] = field(default_factory=dict)
+    disturbances: tuple[str, ...] = ()
+    d_scale: Scale = NO_COLUMNS
+    forecast: Forecast | None = None
+    verdict: Verdict | None = None
+    hankel_past: int = 0
+    """The Hankel matrices' past rows, if not `t_ini`."""
 
     @property
     def kind(self) -> Kind:
-        return METHODS[self.method].kind
+        kind = METHODS[self.method].kind
+        return Kind.GATED if kind is Kind.PREDICTIVE and self.forecast is None else kind
 
     @property
     def m(self) -> int:
@@ -104,18 +149,32 @@ class Spec:
     @property
     def future(self) -> Array:
         """[U_f; Y_f], which turns g into a plan."""
-        return self.hankel[self.t_ini * (self.m + self.p) :]
+        return self.hankel[self.hankel_rows[0] * (self.m + self.p) :]
+
+    @property
+    def hankel_rows(self) -> tuple[int, int]:
+        """How many past and future rows the Hankel matrices have."""
+        past = self.hankel_past or self.t_ini
+        return past, len(self.hankel) // (self.m + self.p) - past
+
+    def logged_outputs(self) -> Array:
+        """Return the logged outputs' scaled lows and highs, shape (2, outputs)."""
+        return self.y_scale.apply(self.seen.undo(np.array([[0.0], [1.0]])))
 
     def along_plan(self, u: Array | float, y: Array | float) -> Array:
         """Return a value of u and one of y repeated over the horizon, laid out as a plan."""
         blocks = np.broadcast_to(u, self.m), np.broadcast_to(y, self.p)
         return np.concatenate([np.tile(block, self.horizon) for block in blocks])
 
-    def plan_limits(self) -> tuple[Array, Array]:
-        """Return the scaled lower and upper limit of each value of a plan."""
+    def plan_limits(
+        self, knots: NDArray[np.intp] | None = None, checks: NDArray[np.intp] | None = None
+    ) -> tuple[Array, Array]:
+        """Return the scaled limits of a plan with these rows of inputs and outputs, or with all."""
         limits, u, y = self.limits, self.u_scale.apply, self.y_scale.apply
-        lower = self.along_plan(u(limits.u_low), y(limits.y_low))
-        upper = self.along_plan(u(limits.u_high), y(limits.y_high))
-        skipped = (np.arange(self.horizon)[:, None] < limits.skipped_rows).ravel()
-        lower[-len(skipped) :][skipped], upper[-len(skipped) :][skipped] = -np.inf, np.inf
-        return lower, upper
+        count = self.horizon if knots is None else len(knots)
+        skipped = (np.arange(self.horizon) if checks is None else checks)[
+            :, None
+        ] < limits.skipped_rows
+        lower = np.tile(u(limits.u_low), count), np.where(skipped, -np.inf, y(limits.y_low))
+        upper = np.tile(u(limits.u_high), count), np.where(skipped, np.inf, y(limits.y_high))
+        return np.append(*lower), np.append(*upper)

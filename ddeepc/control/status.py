@@ -21,6 +21,8 @@ class Status(Flag):
     """The command rests on an input or rate limit."""
     APPLIED_MISSING = 64
     """A value of `applied` was not finite, so that input is taken to have followed its command."""
+    DISTURBANCE_MISSING = 128
+    """A value of `d` was not finite, so that disturbance is taken to be as it last was."""
 
     def __str__(self) -> str:
         return ", ".join(_WORDS[flag] for flag in self) or "ok"
@@ -34,4 +36,5 @@ _WORDS = {
     Status.UNFINISHED: "QP unfinished",
     Status.SATURATED: "input saturated",
     Status.APPLIED_MISSING: "an applied input is missing",
+    Status.DISTURBANCE_MISSING: "a disturbance is missing",
 }

@@ -4,7 +4,6 @@ import io
 import json
 import zipfile
 from dataclasses import asdict
-from itertools import chain
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -12,17 +11,29 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ddeepc.control.dead_time import with_dead_time
-from ddeepc.control.features import features_of
-from ddeepc.control.spec import METHODS, MOST_PLAN_VALUES, MOST_ROWS, Cost, Kind, Limits, Spec
+from ddeepc.control.spec import (
+    LONGEST_FORECAST,
+    MOST_PLAN_VALUES,
+    MOST_ROWS,
+    Cost,
+    Forecast,
+    Kind,
+    Limits,
+    Spec,
+    Verdict,
+)
+from ddeepc.control.verification import verify
 from ddeepc.errors import DeePCError
 from ddeepc.files import StrPath, atomic_write
 from ddeepc.signals.scaling import Scale
 
 FORMAT = "ddeepc-controller"
-VERSION = 1
+VERSION = 2
 _HEADER = "controller.json"
 _PLAIN = ("method", "inputs", "outputs", "period", "t_ini", "horizon", "origin")
 _GROUPS = {"u_scale": Scale, "y_scale": Scale, "seen": Scale, "limits": Limits, "cost": Cost}
+# What a file of format 1 lacks. Without a forecast, deep_rollout steps as it did then.
+_ADDED_IN_2 = {"disturbances": [], "hankel_past": 0, "verdict": None, "forecast": False}
 # Members whose name in the file is not that of their field.
 _STORED_AS = {"limits.skipped_rows": "limits.blind", "cost.compliance": "cost.give"}
 _LARGEST, _LARGEST_HEADER = 2**30, 2**24  # bytes, unpacked
@@ -32,8 +43,10 @@ def write_spec(spec: Spec, path: StrPath) -> None:
     """Write `spec` to `path`, whole or not at all."""
     header = {"format": FORMAT, "version": VERSION, "layers": len(spec.layers)}
     header |= {name: getattr(spec, name) for name in _PLAIN}
+    header |= {"disturbances": spec.disturbances, "hankel_past": spec.hankel_past}
+    header |= {"verdict": spec.verdict and asdict(spec.verdict), "forecast": bool(spec.forecast)}
     arrays: dict[str, Any] = {"hankel": spec.hankel}
-    for group in _GROUPS:
+    for group in _groups(header):
         arrays |= {f"{group}.{name}": value for name, value in asdict(getattr(spec, group)).items()}
     for i, (weight, bias) in enumerate(spec.layers):
         arrays |= {f"layer{i}.weight": weight, f"layer{i}.bias": bias}
@@ -58,7 +71,7 @@ def read_spec(path: StrPath) -> Spec:
     try:
         with file:
             spec = _read(file, path)
-        _verify(spec)
+        verify(spec)
         # The first release did not store which rows DeePC's output limits must skip.
         if spec.kind is Kind.LINEAR and not spec.limits.skipped_rows.all():
             return with_dead_time(spec)
@@ -98,14 +111,25 @@ def _read(file: BinaryIO, path: StrPath) -> Spec:
                 f"{path} has format version {header['version']}, newer than the {VERSION} "
                 "that this ddeepc reads. Upgrade ddeepc."
             )
+        if header["version"] == 1:
+            header |= _ADDED_IN_2
         t_ini, horizon = header["t_ini"], header["horizon"]
         values = horizon * (len(header["inputs"]) + len(header["outputs"]))
-        if max(t_ini, horizon) > MOST_ROWS or values > MOST_PLAN_VALUES:
+        longest = LONGEST_FORECAST if header["forecast"] else MOST_ROWS
+        if t_ini > MOST_ROWS or horizon > longest or values > MOST_PLAN_VALUES:
             raise ValueError(
                 f"it has t_ini {t_ini}, horizon {horizon} and {values} planned values; "
-                f"the limits are {MOST_ROWS}, {MOST_ROWS} and {MOST_PLAN_VALUES}"
+                f"the limits are {MOST_ROWS}, {longest} and {MOST_PLAN_VALUES}"
             )
         return _assemble(header, archive)
+
+
+def _groups(header: dict[str, Any]) -> dict[str, type]:
+    return (
+        _GROUPS
+        | ({"d_scale": Scale} if header["disturbances"] else {})
+        | ({"forecast": Forecast} if header["forecast"] else {})
+    )
 
 
 def _member(name: str) -> str:
@@ -118,58 +142,14 @@ def _assemble(header: dict[str, Any], archive: zipfile.ZipFile) -> Spec:
         return stored.astype(kind, copy=False)[()]
 
     parts = {name: header[name] for name in _PLAIN}
-    parts |= {side: tuple(map(str, header[side])) for side in ("inputs", "outputs")}
-    for group, kind in _GROUPS.items():
+    parts |= {side: tuple(map(str, header[side])) for side in ("inputs", "outputs", "disturbances")}
+    parts["hankel_past"] = header["hankel_past"]
+    if verdict := header["verdict"]:
+        parts["verdict"] = Verdict(verdict["word"], tuple(map(str, verdict["reasons"])))
+    for group, kind in _groups(header).items():
         parts[group] = kind(**{name: array(f"{group}.{name}") for name in kind.__annotations__})
     layers = tuple(
         (array(f"layer{i}.weight", np.float32), array(f"layer{i}.bias", np.float32))
         for i in range(header["layers"])
     )
     return Spec(**parts, hankel=array("hankel"), layers=layers)
-
-
-def _verify(spec: Spec) -> None:
-    """Raise ValueError unless the parts agree: the kernel trusts every size that it is given."""
-    m, p, limits, cost = spec.m, spec.p, spec.limits, spec.cost
-    counts = m, p, spec.t_ini, spec.horizon - 1
-    if spec.method not in METHODS or not all(type(n) is int and n > 0 for n in counts):
-        raise ValueError("its method or sizes are unknown")
-    lows = spec.u_scale.low, spec.y_scale.low, spec.seen.low
-    positive = spec.u_scale.span, spec.y_scale.span, spec.seen.span, cost.q
-    per_input = lows[0], positive[0], limits.u_low, limits.u_high, limits.rate
-    per_output = *lows[1:], *positive[1:], limits.y_low, limits.y_high, limits.skipped_rows
-    scalars = spec.period, cost.r, cost.price, cost.g_weight, cost.slack_weight, cost.compliance
-    if (
-        {np.shape(values) for values in per_input} != {(m,)}
-        or {np.shape(values) for values in per_output} != {(p,)}
-        or {np.shape(value) for value in scalars} != {()}
-        or spec.hankel.shape[:-1] != ((spec.t_ini + spec.horizon) * (m + p),)
-        or [(weight.shape, bias.shape) for weight, bias in spec.layers]
-        != [(shape, shape[1:]) for shape in _layer_shapes(spec)]
-    ):
-        raise ValueError("its arrays do not fit together")
-    finite: list[Any] = [spec.hankel, *lows, *positive, *scalars, *chain(*spec.layers)]
-    if not (
-        all(np.isfinite(values).all() for values in finite)
-        and all(np.all(values > 0) for values in (*positive, *scalars[:3], limits.rate))
-        and min(scalars) >= 0
-        and spec.hankel.any()
-        and (limits.skipped_rows < spec.horizon).all()
-        and (limits.u_low < limits.u_high).all()
-        and (limits.y_low < limits.y_high).all()
-    ):
-        raise ValueError("it holds impossible values")
-
-
-def _layer_shapes(spec: Spec) -> list[tuple[int, int]]:
-    if spec.kind is Kind.LINEAR:
-        return []
-    features = features_of(spec)
-    hidden = [bias.size for _, bias in spec.layers[:-1]]
-    if not 1 <= len(hidden) <= 7 or min(hidden) < 1:
-        raise ValueError("its network is incomplete")
-    if spec.kind is Kind.PERCEPTRON:
-        return list(zip([len(features), *hidden], [*hidden, spec.hankel.shape[1]], strict=True))
-    n, width, moves = features.increments, hidden[0], spec.horizon * spec.m
-    gated = [(len(features), width), (width, width), (n, width), (n + width, moves)]
-    return [*gated, (n + moves, spec.horizon * spec.p)]

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ddeepc import __version__
+from ddeepc.control.predictive import output_table
 from ddeepc.control.program import compile_program
 from ddeepc.control.spec import Spec
 from ddeepc.control.status import Status
@@ -45,8 +46,13 @@ def export_c(spec: Spec, folder: Path, stem: str) -> list[Path]:
     arrays = dict(tables)
     for i, (weight, bias) in enumerate(program.layers):
         arrays |= {f"weight{i}": weight, f"bias{i}": bias}
-    u, y = spec.u_scale.undo(np.full(spec.m, 0.5)), spec.y_scale.undo(np.full(spec.p, 0.5))
-    step = [*y, *(y + 0.1 * spec.y_scale.span), *u[: spec.m * program.sizes["needs_u_ref"]]]
+    if (
+        condensed := program.reduction.condensed
+    ):  # only the function that gives the plan reads these
+        arrays["line"] = condensed.line[: spec.horizon]
+        arrays["outputs"] = output_table(spec, condensed)[:, : spec.horizon * spec.p]
+    u, y, d = (scale.undo(np.array(0.5)) for scale in (spec.u_scale, spec.y_scale, spec.d_scale))
+    step = [*y, *(y + 0.1 * spec.y_scale.span), *u[: spec.m * program.sizes["needs_u_ref"]], *d]
     context = {
         "spec": spec,
         "version": __version__,
@@ -60,7 +66,7 @@ def export_c(spec: Spec, folder: Path, stem: str) -> list[Path]:
         "arrays": {field: (_c_type(a.dtype), _values(a)) for field, a in arrays.items()},
         "state": {field: (_c_type(kind), size) for field, (kind, size) in program.state.items()},
         "kernel": "\n".join((files("ddeepc.control") / "c" / f).read_text() for f in _KERNEL),
-        "start": " ".join(f"{value:.6g}" for value in (*u, *y)),
+        "start": " ".join(f"{value:.6g}" for value in (*u, *y, *d)),
         "step": " ".join(f"{value:.6g}" for value in step),
     }
     templates = jinja2.Environment(

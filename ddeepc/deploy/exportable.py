@@ -12,7 +12,11 @@ def require_exportable(spec: Spec) -> None:
             f"{spec.method} has no network, and its QP needs more precision than float32. "
             "Export a controller fitted with deep_rollout, deep_i or deep_ii."
         )
-    for names, scale in (spec.inputs, spec.u_scale), (spec.outputs, spec.y_scale):
+    for names, scale in zip(
+        (spec.inputs, spec.outputs, spec.disturbances),
+        (spec.u_scale, spec.y_scale, spec.d_scale),
+        strict=True,
+    ):
         for name, low, span in zip(names, scale.low, scale.span, strict=True):
             if abs(low) * np.finfo(np.float32).eps > 1e-3 * span or not 1e-20 < span < 1e20:
                 raise DeePCError(

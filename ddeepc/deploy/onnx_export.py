@@ -8,9 +8,11 @@ from numpy.typing import NDArray
 
 from ddeepc import __version__
 from ddeepc.control.controller import Controller
-from ddeepc.control.features import features_of
+from ddeepc.control.features import NEAR_EDGE, features_of, window_shapes
+from ddeepc.control.predictive import output_table
 from ddeepc.control.program import folded_layers
-from ddeepc.control.spec import METHODS, Kind, Layer, Spec
+from ddeepc.control.reduction import reduce
+from ddeepc.control.spec import Kind, Layer, Spec
 from ddeepc.deploy.exportable import require_exportable
 from ddeepc.errors import DeePCError, missing_extra
 from ddeepc.files import StrPath, atomic_write
@@ -54,42 +56,67 @@ class _Graph:
         return self("Slice", x, [first], [end], [1])
 
 
-def _shapes(spec: Spec) -> dict[str, tuple[int, ...]]:
-    m, p, n = spec.m, spec.p, spec.t_ini
-    shapes = {"u_past": (n, m), "y_past": (n, p), "y": (p,), "y_ref": (p,), "u_ref": (m,)}
-    return {k: v for k, v in shapes.items() if k != "u_ref" or METHODS[spec.method].needs_u_ref}
+def _features(add: _Graph, spec: Spec) -> tuple[str, dict[str, str]]:
+    """Add the features; return them, and each port's flat, scaled values."""
+    scales, scaled = {"u": spec.u_scale, "y": spec.y_scale, "d": spec.d_scale}, {}
+    for name, shape in window_shapes(spec).items():
+        scale = scales[name[0]]
+        value = add("Div", add("Sub", name, scale.low), scale.span)
+        scaled[name] = add("Flatten", value) if len(shape) > 1 else value
+    if spec.forecast and spec.forecast.approach:
+        now, share, (low, high) = scaled["y"], spec.forecast.approach, spec.logged_outputs()
+        below, above = (
+            add("Mul", add("Max", room, NEAR_EDGE), share)
+            for room in (add("Sub", now, low), add("Sub", high, now))
+        )
+        target = add("Max", scaled["y_ref"], add("Sub", now, below))
+        scaled["y_ref"] = add("Min", target, add("Add", now, above))
+    # The window of control/features.py. What is not passed is a constant.
+    zeros = add("Mul", add.columns(scaled["u_past"], 0, spec.m), 0.0)
+    rest = add("Add", zeros, spec.forecast.rest if spec.forecast else 0.0)
+    parts = [scaled[name] for name in ("u_past", "y_past", "y", "y_ref")]
+    parts += [scaled.get("u_ref", rest), add.columns(zeros, 0, 1)]
+    parts += [scaled[name] for name in ("d_past", "d") if name in scaled]
+    window, features = add("Concat", *parts, axis=1), features_of(spec)
+    x = add("Sub", *(add("Gather", window, at, axis=1) for at in (features.plus, features.minus)))
+    return add("Min", add("Max", x, features.low), features.high), scaled
+
+
+def _rollout_changes(add: _Graph, spec: Spec, x: str) -> tuple[str, str]:
+    """Add deep_rollout; return its planned inputs and outputs, less the latest ones."""
+    reduction, size = reduce(spec), features_of(spec).increments
+    layers, increments = folded_layers(spec, reduction), add.columns(x, 0, size)
+    both = increments
+    if len(layers) > 1:
+        gains = add("Softsign", add.dense(add("Relu", add.dense(x, layers[0])), layers[1]))
+        both = add(
+            "Concat", increments, add("Mul", gains, add.dense(increments, layers[2])), axis=1
+        )
+    if not (condensed := reduction.condensed):
+        moves = add.dense(both, layers[3])
+        return moves, add.dense(add("Concat", increments, moves, axis=1), layers[4])
+    knots = add.columns(add.dense(both, layers[-1]), 0, len(condensed.hessian))
+    table = output_table(spec, condensed)[:, : spec.horizon * spec.p]
+    past = add.columns(x, 0, len(table) - len(condensed.hessian))
+    line = np.kron(condensed.line[: spec.horizon].T, np.eye(spec.m))
+    return add("MatMul", knots, line), add("MatMul", add("Concat", past, knots, axis=1), table)
 
 
 def onnx_model(spec: Spec) -> onnx.ModelProto:
-    add, shapes, features = _Graph(), _shapes(spec), features_of(spec)
-    m, p, n, horizon = spec.m, spec.p, spec.t_ini, spec.horizon
+    """Return the unconstrained controller, from windows of the past to its plan."""
+    add, shapes = _Graph(), window_shapes(spec)
+    m, p, horizon = spec.m, spec.p, spec.horizon
     scales = {"u": spec.u_scale, "y": spec.y_scale}
-    low, span = (
-        np.concatenate(
-            [np.broadcast_to(getattr(scales[k[0]], part), v).ravel() for k, v in shapes.items()]
-        )
-        for part in ("low", "span")
-    )
-    flat = [add("Flatten", name) if len(shape) > 1 else name for name, shape in shapes.items()]
-    window = add("Div", add("Sub", add("Concat", *flat, axis=1), low), span)
-    entries = np.eye(len(low), features.minus.max() + len(low))  # what is not passed is zero
-    x = add("MatMul", window, entries[:, features.plus] - entries[:, features.minus])
-    layers = folded_layers(spec)
+    x, scaled = _features(add, spec)
     if spec.kind is Kind.PERCEPTRON:
-        for i, layer in enumerate(layers):
+        for i, layer in enumerate(folded_layers(spec, reduce(spec))):
             x = add.dense(add("Relu", x) if i else x, layer)
         u, y = add.columns(x, 0, horizon * m), add.columns(x, horizon * m, horizon * (m + p))
     else:
-        x = add("Min", add("Max", x, features.low), features.high)
-        increments = add.columns(x, 0, features.increments)
-        gains = add("Softsign", add.dense(add("Relu", add.dense(x, layers[0])), layers[1]))
-        gated = add("Mul", gains, add.dense(increments, layers[2]))
-        moves = add.dense(add("Concat", increments, gated, axis=1), layers[3])
-        rises = add.dense(add("Concat", increments, moves, axis=1), layers[4])
-        latest_u = np.tile(np.arange(m), horizon) + (n - 1) * m
-        latest_y = np.tile(np.arange(p), horizon) + n * (m + p)
-        u = add("Add", moves, add("Gather", window, latest_u, axis=1))
-        y = add("Add", rises, add("Gather", window, latest_y, axis=1))
+        moves, rises = _rollout_changes(add, spec, x)
+        latest = np.tile(np.arange(m), horizon) + (spec.t_ini - 1) * m
+        u = add("Add", moves, add("Gather", scaled["u_past"], latest, axis=1))
+        y = add("Add", rises, add("Gather", scaled["y"], np.tile(np.arange(p), horizon), axis=1))
     for (letter, scale), plan in zip(scales.items(), (u, y), strict=True):
         rows = add("Reshape", plan, [-1, horizon, len(scale.low)])
         add("Add", add("Mul", rows, scale.span), scale.low, name=f"{letter}_plan")
@@ -109,6 +136,7 @@ def onnx_model(spec: Spec) -> onnx.ModelProto:
         ir_version=8,
     )
     described = {"inputs": spec.inputs, "outputs": spec.outputs, "period": spec.period}
+    described["disturbances"] = spec.disturbances
     helper.set_model_props(model, {key: json.dumps(value) for key, value in described.items()})
     return model
 
@@ -122,16 +150,21 @@ def export_onnx(spec: Spec, path: StrPath) -> float:
         model.SerializeToString(), providers=["CPUExecutionProvider"]
     )
     controller, worst = Controller(spec, constrained=False), 0.0
-    past = spec.t_ini * spec.m, spec.t_ini * (spec.m + spec.p), -spec.horizon * spec.p
+    (rows, future), m, p, n = spec.hankel_rows, spec.m, spec.p, spec.t_ini
+    recent, rng = (np.arange(n) - n + rows).clip(0), np.random.default_rng(0)
     for column in spec.hankel.T[:50]:  # logged windows, heading for their own last row
-        u_past, y_past, u_future, y_future = np.split(column, past)
-        u = spec.u_scale.undo(np.append(u_past, u_future).reshape(-1, spec.m))
-        y = spec.y_scale.undo(np.append(y_past, y_future).reshape(-1, spec.p))
-        n = spec.t_ini
-        given = {"u_past": u[:n], "y_past": y[:n], "y": y[n], "y_ref": y[-1], "u_ref": u[-1]}
-        controller.reset(u[:n], y[:n])
-        expected = controller.step(y[n], y[-1], u[-1])
-        feed = {name: given[name][None].astype(np.float32) for name in _shapes(spec)}
+        u_past, y_past, u_future, y_future = np.split(
+            column, [rows * m, rows * (m + p), -future * p]
+        )
+        u = spec.u_scale.undo(np.append(u_past, u_future).reshape(-1, m))
+        y = spec.y_scale.undo(np.append(y_past, y_future).reshape(-1, p))
+        d = spec.d_scale.undo(rng.uniform(0.45, 0.55, (n + 1, len(spec.disturbances))))
+        given = {"u_past": u[recent], "y_past": y[recent], "y": y[rows], "y_ref": y[-1]}
+        given |= {"u_ref": u[-1], "d_past": d[:n], "d": d[n]}
+        d_past, d_now = (d[:n], d[n]) if spec.disturbances else (None, None)
+        controller.reset(u[recent], y[recent], d_past)
+        expected = controller.step(y[rows], y[-1], u[-1], d=d_now)
+        feed = {name: given[name][None].astype(np.float32) for name in window_shapes(spec)}
         difference = (session.run(["u"], feed)[0][0] - expected) / spec.u_scale.span
         worst = np.maximum(worst, np.abs(difference).max())
     if not worst <= _AGREEMENT:

@@ -5,9 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from ddeepc.diagnosis.findings import Finding
+from ddeepc.models.causality import residual
 from ddeepc.signals.excerpt import excerpt
 from ddeepc.signals.hankel import excitation_rank, windows
-from ddeepc.signals.log import Array, Log
+from ddeepc.signals.log import Array, Log, disturbances_as_inputs
 
 _FEWEST_MOVES = 6
 _FEEDBACK_LAGS = 6
@@ -21,6 +22,12 @@ def still_columns(log: Log) -> Iterator[Finding]:
             "hopeless",
             f"{name} never moves, so its effect cannot be learned. "
             "Leave it out, or run an experiment in which it moves.",
+        )
+    for name in _still(log.d, log.disturbances, log) if log.disturbances else ():
+        yield Finding(
+            "disturbance_never_moves",
+            "hopeless",
+            f"{name} never changes, so its effect cannot be learned. Leave it out.",
         )
     for name in _still(log.y, log.outputs, log):
         yield Finding(
@@ -49,9 +56,23 @@ def few_moves(log: Log) -> Iterator[Finding]:
             )
 
 
-def excitation(log: Log, order: int) -> Iterator[Finding]:
+def following_disturbances(log: Log) -> Iterator[Finding]:
+    """Find inputs that were set from a measured disturbance, as heating is from the weather."""
+    for name, column in zip(log.inputs, log.u.T, strict=True) if log.disturbances else ():
+        own = residual(log.d, column).var() / column.var()
+        if own < 0.1:
+            yield Finding(
+                "input_follows_disturbance",
+                "hopeless" if own < 0.005 else "doubtful",
+                f"{name} follows {', '.join(log.disturbances)} ({1 - own:.0%} of its movement), so "
+                f"their effects are hard or impossible to tell apart. "
+                f"Add steps of its own to {name}.",
+            )
+
+
+def excitation(log: Log, order: int, feedback: bool) -> Iterator[Finding]:
     """Find inputs that move too smoothly or in step with each other."""
-    together = list(_together(log))
+    together = list(_together(log, feedback))
     yield from together
     if np.diff([*log.starts, len(log)]).max() <= order + 1:
         return
@@ -80,7 +101,7 @@ def feedback(log: Log) -> Iterator[Finding]:
     n = _FEEDBACK_LAGS
     if np.diff([*log.starts, len(log)]).max() <= n + 1:
         return
-    u, y = windows(log, n + 1)
+    u, y = windows(disturbances_as_inputs(log), n + 1)
     past, seen = u[:, :-1].reshape(len(u), -1), y.reshape(len(y), -1)
     if len(u) < 4 * (past.shape[1] + seen.shape[1]):
         return
@@ -91,18 +112,20 @@ def feedback(log: Log) -> Iterator[Finding]:
             continue
         rows = np.ones(len(move), dtype=bool)
         floor = 1e-8 * move.var()
-        left = _residual(both, move)
-        nothing_else = left.var() < 0.01 * move.var()
+        left = residual(both, move)
+        # Set-point changes may be few and small, but they stand out.
+        kicks = np.count_nonzero(np.abs(left) > 12 * np.median(np.abs(left)) + 1e-3 * move.std())
+        nothing_else = left.var() < 0.01 * move.var() and kicks < _FEWEST_MOVES
         if np.mean(move != 0) > 0.5:
             # Set-point changes kick a controller in ways that no output foretells.
             rows = np.abs(left) <= np.quantile(np.abs(left), 0.9)
-            left = _residual(both[rows], move[rows])
-        blind = _residual(past[rows], move[rows])
-        foretold = 1 - (left.var() + floor) / (blind.var() + floor + 1e-300)
+            left = residual(both[rows], move[rows])
+        without_outputs = residual(past[rows], move[rows])
+        foretold = 1 - (left.var() + floor) / (without_outputs.var() + floor + 1e-300)
         chance = 4 * seen.shape[1] / rows.sum()
         if foretold < 0.2 + chance and not _switched(move, u[:, -2, i], y[:, -1]):
             continue
-        if nothing_else and _residual(past, move).var() > 0.1 * move.var():
+        if nothing_else and residual(past, move).var() > 0.1 * move.var():
             yield Finding(
                 "closed_loop",
                 "hopeless",
@@ -113,9 +136,9 @@ def feedback(log: Log) -> Iterator[Finding]:
         else:
             yield Finding(
                 "closed_loop",
-                "doubtful",
+                "note",
                 f"{name} reacts to the outputs, as if a controller or an operator was at work. "
-                "That can bias what is learned. A test with the loop in manual is safer.",
+                "The model allows for that, and learns from the moves that had other causes.",
             )
 
 
@@ -126,18 +149,19 @@ def _still(values: Array, names: tuple[str, ...], log: Log) -> list[str]:
     return [name for name, is_still in zip(names, still, strict=True) if is_still]
 
 
-def _together(log: Log) -> Iterator[Finding]:
+def _together(log: Log, feedback: bool) -> Iterator[Finding]:
     if len(log.inputs) == 1:
         return
     own = np.array(
-        [_residual(np.delete(log.u, i, axis=1), x).var() / x.var() for i, x in enumerate(log.u.T)]
+        [residual(np.delete(log.u, i, axis=1), x).var() / x.var() for i, x in enumerate(log.u.T)]
     )
     if own.min() < 0.1:
         tied = own < max(0.2 if own.min() > 0.005 else 0.05, 2 * own.min())
         names = ", ".join(name for name, is_tied in zip(log.inputs, tied, strict=True) if is_tied)
         yield Finding(
             "inputs_move_together",
-            "hopeless" if own.min() < 0.005 else "doubtful",
+            # Loops move coupled inputs together. What that leaves open shows in the model.
+            "hopeless" if own.min() < 0.005 else "note" if feedback else "doubtful",
             f"{names} move together ({1 - own.min():.0%} of one's movement follows from the "
             "others), so their effects are hard or impossible to tell apart. "
             "Move each on its own, or keep only one of them.",
@@ -160,10 +184,3 @@ def _switched(move: Array, before: Array, y: Array) -> bool:
 def _is_one_wave(changes: Array) -> bool:
     strengths = np.linalg.svd(changes, compute_uv=False)
     return len(strengths) > 4 and bool(strengths[4] < 0.01 * strengths[0])
-
-
-def _residual(columns: Array, target: Array) -> Array:
-    centred = columns - columns.mean(axis=0)
-    centred /= np.where(centred.any(axis=0), centred.std(axis=0) + 1e-300, 1.0)
-    target = target - target.mean()
-    return target - centred @ np.linalg.lstsq(centred, target, rcond=1e-9)[0]

@@ -8,7 +8,7 @@ from scipy.signal import correlate
 from ddeepc.diagnosis.inputs import still_columns
 from ddeepc.models.responses import Response, fit_responses, main_responses
 from ddeepc.signals.excerpt import excerpt
-from ddeepc.signals.log import Log
+from ddeepc.signals.log import Log, disturbances_as_inputs
 from ddeepc.signals.reading import resample
 
 SAMPLES_TO_SETTLE = 45
@@ -24,14 +24,14 @@ def propose_period(log: Log, responses: list[Response] | None = None) -> float:
     """
     if len(log) < 2 * _FEWEST_ROWS or any(still_columns(log)):
         return log.period
-    paths = main_responses(fit_responses(log) if responses is None else responses)
+    paths = main_responses(_responses(log) if responses is None else responses)
     coarse, ratio, found = log, 1, paths
     # A slow response or a long delay shows only in a coarser log, so look at least once.
     while (coarse is log or _too_slow(found)) and len(coarse) >= 2000 and _hold(coarse) >= 24:
         coarse = resample(coarse, 4 * coarse.period)
         if any(still_columns(coarse)):
             break
-        found = main_responses(fit_responses(coarse))
+        found = main_responses(_responses(coarse))
         settles = bool(found) and all(math.isfinite(path.settling) for path in found)
         if not paths or (settles and (_too_slow(paths) or any(p.dead_time > 15 for p in found))):
             paths, ratio = found, round(coarse.period / log.period)
@@ -48,6 +48,11 @@ def propose_period(log: Log, responses: list[Response] | None = None) -> float:
     wanted = max(wanted, ratio * max(path.dead_time for path in paths) / 30)
     most = min(hold / 2, len(log) / _FEWEST_ROWS, len(log) / len(log.starts) / 40)
     return round_multiple(log.period, wanted, most)
+
+
+def _responses(log: Log) -> list[Response]:
+    found = fit_responses(disturbances_as_inputs(log))
+    return [path for path in found if path.input < len(log.inputs)]
 
 
 def _too_slow(paths: list[Response]) -> bool:

@@ -8,15 +8,19 @@ import numpy as np
 from ddeepc.diagnosis.findings import Finding, rounded
 from ddeepc.models.dynamics import Dynamics
 from ddeepc.models.held_out import HeldOut
+from ddeepc.models.model import Model
 from ddeepc.models.responses import main_responses
 from ddeepc.signals.log import Log
 
 _SETTLINGS = 5  # a log should last this many settling times
 _ROWS_AN_INPUT = 75
+# Two standard errors of this size would double a gain, or take it away.
+_LARGEST_ERROR = 0.35
 
 
-def links(log: Log, dynamics: Dynamics, prediction: HeldOut | None) -> Iterator[Finding]:
-    """Find outputs that the inputs do not explain, and inputs that do nothing."""
+def links(log: Log, model: Model) -> Iterator[Finding]:
+    """Find outputs that the inputs do not explain, and inputs whose effect is none or unknown."""
+    dynamics, prediction = model.dynamics, model.held_out
     paths = dynamics.responses
     for j, name in enumerate(log.outputs):
         if all(path.output != j for path in paths):
@@ -26,7 +30,8 @@ def links(log: Log, dynamics: Dynamics, prediction: HeldOut | None) -> Iterator[
                 f"No input explains {name}. Check the columns, add the input that drives it, "
                 "leave it out, or move the inputs further and hold them for longer.",
             )
-        elif prediction is not None and prediction.explained[j] < 0.5:
+        # Under feedback an output moves little, and mostly as the disturbances drive it.
+        elif prediction is not None and not model.feedback and prediction.explained[j] < 0.5:
             yield Finding(
                 "poor_prediction",
                 "hopeless" if prediction.explained[j] < 0.1 else "doubtful",
@@ -49,24 +54,36 @@ def links(log: Log, dynamics: Dynamics, prediction: HeldOut | None) -> Iterator[
                 "doubtful",
                 f"{name} has no visible effect on any output. Leave it out, or move it further.",
             )
+    for i, name in enumerate(log.disturbances, len(log.inputs)):
+        if all(path.input != i for path in dynamics.loads):
+            message = f"{name} has no visible effect on any output, and could be left out."
+            yield Finding("disturbance_without_effect", "note", message)
+    if (error := model.response_error()) > _LARGEST_ERROR:
+        yield Finding(
+            "undetermined",
+            "doubtful",
+            f"The log leaves the plant's responses uncertain by about {min(error, 1):.0%} or more. "
+            "Log for longer, with larger steps in each input or in the set-points.",
+        )
     yield from _independence(log, dynamics)
 
 
-def timing(log: Log, dynamics: Dynamics, proposed_period: float) -> Iterator[Finding]:
+def timing(log: Log, model: Model, proposed_period: float) -> Iterator[Finding]:
     """Find what makes the plant hard to control at the log's period."""
+    dynamics = model.dynamics
     paths = main_responses(list(dynamics.responses))
     if not paths:
         return
     if dynamics.dead_time > 2:
         slowest = max(paths, key=lambda path: path.dead_time)
-        too_long = dynamics.dead_time + 2 > dynamics.horizon
+        too_long = dynamics.dead_time > model.linear.lags + 10
         yield Finding(
             "dead_time",
             "doubtful" if too_long else "note",
             f"{log.outputs[slowest.output]} answers {log.inputs[slowest.input]} only after about "
             f"{dynamics.dead_time} samples. "
             + (
-                "That is beyond the longest horizon: choose a longer period."
+                "That is more than the model can span: choose a longer period, or log for longer."
                 if too_long
                 else "The proposed horizons cover that."
             ),
@@ -83,7 +100,7 @@ def timing(log: Log, dynamics: Dynamics, proposed_period: float) -> Iterator[Fin
             "integrating",
             "note",
             f"{log.outputs[j]} does not settle within the log: it integrates, as a level does, "
-            "or it is slower than the log can show.",
+            "is unstable, or is slower than the log can show.",
         )
     settling = max(path.settling for path in paths)
     if proposed_period > 2.9 * log.period or 200 < settling < math.inf:
@@ -94,8 +111,8 @@ def timing(log: Log, dynamics: Dynamics, proposed_period: float) -> Iterator[Fin
         )
         yield Finding(
             "period_too_short",
-            "doubtful" if 200 < settling < math.inf else "note",
-            f"The plant hardly moves within the controller's horizon at this period. {remedy}",
+            "note",
+            f"The plant is slow for this period, which makes the controller larger. {remedy}",
         )
     elif settling - dynamics.dead_time < 4:
         yield Finding(

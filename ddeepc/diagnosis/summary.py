@@ -1,24 +1,24 @@
 """Every check of a log, gathered into one verdict."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 
 from ddeepc.diagnosis import inputs, plant
-from ddeepc.diagnosis.experiment import Experiment, plan_experiment
 from ddeepc.diagnosis.findings import Finding, Verdict, rounded, verdict_of, worst_first
 from ddeepc.diagnosis.period import propose_period
-from ddeepc.models.dynamics import Dynamics, estimate_dynamics
-from ddeepc.models.held_out import HeldOut, held_out
+from ddeepc.diagnosis.proposal import ProposedExperiment, plan_experiment
+from ddeepc.models.dynamics import Dynamics
+from ddeepc.models.held_out import HeldOut
+from ddeepc.models.horizons import lookahead, past_rows
+from ddeepc.models.identification import identify, long_enough
+from ddeepc.models.model import Model
 from ddeepc.models.responses import main_responses
 from ddeepc.signals.excerpt import excerpt
 from ddeepc.signals.log import Array, Log
-
-_FEWEST_ROWS = 50
-_SHORTEST_EXPERIMENT = 25
 
 
 @dataclass(frozen=True)
@@ -28,10 +28,16 @@ class Diagnosis:
     log: Log
     findings: tuple[Finding, ...]
     proposed_period: float
-    experiment: Experiment
-    dynamics: Dynamics | None = None
-    """Holds the proposed `t_ini` and `horizon`, which suit the log's own period."""
-    prediction: HeldOut | None = None
+    experiment: ProposedExperiment
+    model: Model | None = None
+
+    @property
+    def dynamics(self) -> Dynamics | None:
+        return self.model.dynamics if self.model else None
+
+    @property
+    def prediction(self) -> HeldOut | None:
+        return self.model.held_out if self.model else None
 
     @property
     def verdict(self) -> Verdict:
@@ -39,7 +45,7 @@ class Diagnosis:
 
     def as_dict(self) -> dict[str, Any]:
         """Return plain values for `json.dumps`. Times are in seconds."""
-        log, dynamics, held = self.log, self.dynamics, self.prediction
+        log, model, dynamics, held = self.log, self.model, self.dynamics, self.prediction
         return {
             "verdict": self.verdict,
             "findings": [asdict(finding) for finding in self.findings],
@@ -49,7 +55,14 @@ class Diagnosis:
                 "period": log.period,
                 "inputs": _ranges(log.inputs, log.u),
                 "outputs": _ranges(log.outputs, log.y),
+                "disturbances": _ranges(log.disturbances, log.d),
                 "notes": list(log.notes),
+            },
+            "model": model
+            and {
+                "nonlinear": model.nonlinear,
+                "feedback": model.feedback,
+                "response_error": rounded(min(model.response_error(), 100)),
             },
             "responses": list(_responses(log, dynamics)) if dynamics else [],
             "held_out": held
@@ -64,15 +77,21 @@ class Diagnosis:
             },
             "proposals": {
                 "period": self.proposed_period,
-                "t_ini": dynamics and dynamics.t_ini,
-                "horizon": dynamics and dynamics.horizon,
+                "t_ini": model
+                and max(past_rows(model, log), model.dynamics.hankel_rows(log, None, None)[0]),
+                "horizon": model and lookahead(model),
                 "experiment": asdict(self.experiment),
             },
         }
 
 
 def diagnose(
-    log: Log, *, recorded: Log | None = None, u_limits: tuple[Array, Array] | None = None
+    log: Log,
+    *,
+    recorded: Log | None = None,
+    u_limits: tuple[Array, Array] | None = None,
+    model: Model | None = None,
+    identifier: Callable[[Log], Model] = identify,
 ) -> Diagnosis:
     """Say whether a controller can be learned from `log` at its present period.
 
@@ -84,6 +103,10 @@ def diagnose(
         one step in an input look like two.
     u_limits : (low, high), optional
         The proposed experiment stays within these.
+    model : Model, optional
+        The log's model, if it has been identified already.
+    identifier : callable
+        Otherwise makes the model, once the log is known to allow one.
     """
     recorded = log if recorded is None else recorded
     part = excerpt(log, 16_000, 4000)
@@ -92,32 +115,32 @@ def diagnose(
         experiment = plan_experiment(log, None, False, u_limits)
         return Diagnosis(log, tuple(blocking), log.period, experiment)
 
-    dynamics = estimate_dynamics(log)
+    model = model or identifier(log)
+    dynamics, prediction = model.dynamics, model.held_out
     paths = main_responses(list(dynamics.responses))
     settling = max((path.settling for path in paths if path.settling < math.inf), default=None)
     longest = int(np.diff([*part.starts, len(part)]).max())
-    ahead = np.clip((settling or 40) / 2, 10, 100) + dynamics.dead_time / 2
-    prediction = held_out(part, int(min(max(ahead, dynamics.dead_time + 5), longest // 4)))
     period = propose_period(log, list(dynamics.responses))
     findings = [
         *inputs.few_moves(recorded),
-        *inputs.excitation(part, dynamics.t_ini + dynamics.horizon),
+        *inputs.excitation(part, dynamics.t_ini + dynamics.horizon, model.feedback),
         *inputs.feedback(recorded),
+        *inputs.following_disturbances(part),
         *plant.length(log, dynamics, prediction),
-        *plant.links(log, dynamics, prediction),
-        *plant.timing(log, dynamics, period),
+        *plant.links(log, model),
+        *plant.timing(log, model, period),
     ]
     integrating = any(math.isinf(path.settling) for path in paths)
     if integrating and any(finding.code == "few_moves" for finding in findings):
         # So few steps cannot tell an integrator from a plant that needed more time.
         integrating, settling = False, longest
     experiment = plan_experiment(log, settling, integrating, u_limits)
-    return Diagnosis(log, worst_first(findings), period, experiment, dynamics, prediction)
+    return Diagnosis(log, worst_first(findings), period, experiment, model)
 
 
 def _unusable(log: Log) -> Iterator[Finding]:
     longest = np.diff([*log.starts, len(log)]).max()
-    if len(log) < _FEWEST_ROWS or longest < _SHORTEST_EXPERIMENT:
+    if not long_enough(log):
         yield Finding(
             "too_short",
             "hopeless",
@@ -134,11 +157,11 @@ def _ranges(names: tuple[str, ...], values: Array) -> dict[str, dict[str, float]
 
 
 def _responses(log: Log, dynamics: Dynamics) -> Iterator[dict[str, Any]]:
-    main = main_responses(list(dynamics.responses))
-    for path in dynamics.responses:
+    main = main_responses(list(dynamics.responses)) + main_responses(list(dynamics.loads))
+    for path in (*dynamics.responses, *dynamics.loads):
         settles = math.isfinite(path.settling)
         yield {
-            "input": log.inputs[path.input],
+            "input": (log.inputs + log.disturbances)[path.input],
             "output": log.outputs[path.output],
             "gain": rounded(path.gain if settles else path.gain / log.period),
             "dead_time": rounded(path.dead_time * log.period),

@@ -48,21 +48,31 @@ class Policy(Protocol):
         """Return each trial's command and status. Only the oracle may look at the state `x`."""
 
 
+def resting_disturbances(controller: Controller) -> Array | None:
+    """Return the middle of each disturbance's logged range; None for a controller without any."""
+    return controller.spec.d_scale.undo(np.array(0.5)) if controller.disturbances else None
+
+
 class Feedback:
-    """One copy of a controller a trial."""
+    """One copy of a controller a trial. Its measured disturbances rest at mid-range."""
+
+    _d: Array | None = None
 
     def __init__(self, controller: Controller) -> None:
-        self._controller = controller
+        self._controller, self._d = controller, resting_disturbances(controller)
 
     def start(self, u: Array, y: Array) -> None:
         self._copies = [self._controller.copy() for _ in u]
         for copy, past_u, past_y in zip(self._copies, u, y, strict=True):
-            copy.reset(past_u, past_y)
+            copy.reset(past_u, past_y, None if self._d is None else [self._d] * len(past_u))
 
     def act(
         self, x: Array, y: Array, y_ref: Array, u_ref: Array, applied: Array
     ) -> tuple[Array, Flags]:
-        u = [copy.step(y[i], y_ref, u_ref, applied[i]) for i, copy in enumerate(self._copies)]
+        u = [
+            copy.step(y[i], y_ref, u_ref, applied[i], self._d)
+            for i, copy in enumerate(self._copies)
+        ]
         return np.array(u), np.array([copy.status.value for copy in self._copies])
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ddeepc.control.controller import Controller, Status
-from ddeepc.evaluation.closed_loop import Run
+from ddeepc.evaluation.closed_loop import Run, resting_disturbances
 from ddeepc.evaluation.scenario import Scenario
 from ddeepc.signals.log import Array
 
@@ -40,15 +40,15 @@ def record(run: Run, scenario: Scenario) -> Recording:
 
 def replay(controller: Controller, recording: Recording) -> tuple[Array, Marks]:
     """Return each step's microseconds and whether it ran the QP, both (trials, samples)."""
-    n, step = recording.warmup, controller.step
+    n, step, d = recording.warmup, controller.step, resting_disturbances(controller)
     nanoseconds, projected = [], []
     for u, y in zip(recording.u, recording.y, strict=True):
-        controller.reset(u[:n], y[:n])
+        controller.reset(u[:n], y[:n], None if d is None else [d] * n)
         for now, y_ref, u_ref, applied in zip(
             y[n:], recording.y_ref, recording.u_ref, u[n - 1 : -1], strict=True
         ):
             start = perf_counter_ns()
-            step(now, y_ref, u_ref, applied)
+            step(now, y_ref, u_ref, applied, d)
             nanoseconds.append(perf_counter_ns() - start)
             projected.append(Status.PROJECTED in controller.status)
     shape = len(recording.u), -1

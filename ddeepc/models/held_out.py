@@ -1,22 +1,21 @@
 """How well a model predicts rows that it was not fitted to."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ddeepc.errors import DeePCError
-from ddeepc.models.dynamics import best_arx
+from ddeepc.models.ensemble import Ensemble
+from ddeepc.models.folds import fold_of
 from ddeepc.signals.hankel import window_starts
-from ddeepc.signals.log import Array, Log, join, rows
-
-_FOLDS = 4
+from ddeepc.signals.log import Array, Log
+from ddeepc.signals.scaling import Scale
 
 
 @dataclass(frozen=True)
 class HeldOut:
-    """Predictions `steps` rows ahead from the inputs alone, in the plant's units."""
+    """Predictions `steps` rows ahead from the inputs alone."""
 
     steps: int
     rows: NDArray[np.intp]
@@ -25,6 +24,10 @@ class HeldOut:
     naive: Array
     """Each output's mean squared error under the best guess that ignores the inputs' moves:
     that it stays put, returns to its mean, or does what the model says for unmoved inputs."""
+
+    def unscaled(self, scale: Scale) -> "HeldOut":
+        measured, predicted = scale.undo(self.measured), scale.undo(self.predicted)
+        return HeldOut(self.steps, self.rows, measured, predicted, self.naive * scale.span**2)
 
     @property
     def rmse(self) -> Array:
@@ -36,39 +39,36 @@ class HeldOut:
         return np.clip(1 - self.rmse**2 / np.maximum(self.naive, 1e-300), 0.0, 1.0)
 
 
-def held_out(log: Log, steps: int) -> HeldOut | None:
-    """Predict each quarter of the log with a linear model chosen and fitted on the other three.
+def held_out(log: Log, folds: Sequence[Ensemble], steps: int) -> HeldOut | None:
+    """Predict each fold of the scaled log by the model that was fitted without it.
 
-    Return None if no quarter can be spared.
+    Return None if no experiment is long enough.
     """
-    folds = []
-    for first, end in pairwise(np.linspace(0, len(log), _FOLDS + 1, dtype=int).tolist()):
-        try:
-            folds.append(_predict(log, first, end, steps))
-        except DeePCError:  # an input moves in this quarter alone, or no window fits
-            continue
-    if not folds:
+    parts = []
+    for fold, model in enumerate(folds):
+        at, u, y = fold_windows(log, fold, model.memory, steps)
+        if len(at):
+            still = u.copy()
+            still[:, model.memory - 1 :] = u[:, model.memory - 2, None]
+            first = y[:, : model.memory]
+            parts.append((at, *(model.forecast(given, first)[:, -1] for given in (u, still))))
+    if not parts:
         return None
-    at, predicted, blind, mean = (np.concatenate(parts) for parts in zip(*folds, strict=True))
-    guesses = np.stack([log.y[at - steps], mean, blind])
-    naive = ((guesses - log.y[at]) ** 2).mean(axis=1).min(axis=0)
-    return HeldOut(steps, at, log.y[at], predicted, naive)
+    at, predicted, unmoved = (np.concatenate(column) for column in zip(*parts, strict=True))
+    order = np.argsort(at)
+    guesses = log.y[at - steps], log.y.mean(axis=0), unmoved
+    naive = np.min([((guess - log.y[at]) ** 2).mean(axis=0) for guess in guesses], axis=0)
+    return HeldOut(steps, at[order], log.y[at[order]], predicted[order], naive)
 
 
-def _predict(log: Log, first: int, end: int, steps: int) -> tuple[np.ndarray, ...]:
-    others = join([rows(log, a, b) for a, b in ((0, first), (end, len(log))) if a < b])
-    model = best_arx(others)
-    n = model.lags
-    # A prediction may start before the quarter; the row that it is scored on lies inside.
-    begin = max(0, first - n - steps)
-    starts = begin + window_starts(rows(log, begin, end), n + 1 + steps, most=2000)
-    index = starts[:, None] + np.arange(n + steps)
-    u = log.u[index]
-    state = model.state(u[:, :n], log.y[index[:, : n + 1]])
-    bounds = model.y_scale.undo(np.array([[-5.0], [6.0]]))
-    with np.errstate(over="ignore", invalid="ignore"):
-        predicted, blind = (
-            np.clip(np.nan_to_num(model.simulate(state, future)[:, -1]), *bounds)
-            for future in (u[:, n:], u[:, n - 1 : n].repeat(steps, axis=1))
-        )
-    return starts + n + steps, predicted, blind, np.tile(others.y.mean(axis=0), (len(starts), 1))
+def fold_windows(
+    log: Log, fold: int, past: int, steps: int, most: int = 250
+) -> tuple[NDArray[np.intp], Array, Array]:
+    """Return windows whose last `steps` rows lie in the fold: that last row's place, u and y."""
+    length = past + steps
+    longest = np.diff([*log.starts, len(log)]).max()
+    starts = window_starts(log, length) if length <= longest else np.zeros(0, dtype=np.intp)
+    inside = (fold_of(starts[:, None] + [past, length - 1], len(log)) == fold).all(axis=1)
+    starts = starts[inside][:: max(1, -(-inside.sum() // most))]
+    index = starts[:, None] + np.arange(length)
+    return index[:, -1], log.u[index], log.y[index]

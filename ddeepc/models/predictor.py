@@ -1,12 +1,33 @@
 """A one-step model of a plant, learned from its logs."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ddeepc.signals.hankel import windows
 from ddeepc.signals.log import Array, Log
-from ddeepc.signals.scaling import Scale, scale_of, scaled
+from ddeepc.signals.scaling import Scale
+
+
+class Weights(NamedTuple):
+    """Those of a `Predictor`."""
+
+    linear: Array
+    bias: Array
+    hidden: Array
+    hidden_bias: Array
+    readout: Array
+
+    @classmethod
+    def of_arx(cls, weights: Array) -> "Weights":
+        """Return a linear model's, from a matrix whose last row is the bias."""
+        size, p = weights[:-1].shape
+        return cls(weights[:-1], weights[-1], np.zeros((size, 0)), np.zeros(0), np.zeros((0, p)))
+
+    def __call__(self, z: Array) -> Array:
+        network = np.tanh(z @ self.hidden + self.hidden_bias) @ self.readout
+        return z @ self.linear + self.bias + network
 
 
 @dataclass(frozen=True)
@@ -57,35 +78,7 @@ class Predictor:
         return np.stack(outputs, axis=1)
 
 
-def simulation_errors(predictor: Predictor, log: Log, steps: int, most: int = 1000) -> Array:
-    """Return scaled errors of `steps`-long predictions, shape (windows, steps, outputs)."""
-    n = predictor.lags
-    u, y = windows(log, n + 1 + steps, most)
-    predicted = predictor.simulate(predictor.state(u[:, :n], y[:, : n + 1]), u[:, n:-1])
-    return (predicted - y[:, n + 1 :]) / predictor.y_scale.span
-
-
 def regressors(log: Log, lags: int, most: int = 50_000) -> tuple[Array, Array]:
     """Return the rows z of `Predictor`, and the output that followed each."""
     u, y = windows(log, lags + 1, most)
     return np.hstack([u[:, :-1].reshape(len(u), -1), y[:, :-1].reshape(len(y), -1)]), y[:, -1]
-
-
-def fit_arx(
-    log: Log, lags: int, ridge: float = 1e-8, scales: tuple[Scale, Scale] | None = None
-) -> Predictor:
-    """Return the linear predictor with the least one-step error; `ridge` is per row."""
-    u_scale, y_scale = scales or (scale_of(log.u, log.inputs), scale_of(log.y, log.outputs))
-    z, target = regressors(scaled(log, u_scale, y_scale), lags)
-    p = len(log.outputs)
-    # The ridge pulls towards "nothing changes", not towards zero.
-    change = target - z[:, -p:]
-    centred = z - z.mean(axis=0)
-    gram = centred.T @ centred + ridge * len(z) * np.eye(z.shape[1])
-    linear = np.linalg.solve(gram, centred.T @ change)
-    linear[-p:] += np.eye(p)
-    bias = (target - z @ linear).mean(axis=0)
-    no_network = np.zeros((z.shape[1], 0)), np.zeros(0), np.zeros((0, p))
-    return Predictor(
-        log.inputs, log.outputs, log.period, u_scale, y_scale, lags, linear, bias, *no_network
-    )

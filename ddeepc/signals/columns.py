@@ -70,6 +70,19 @@ def as_numbers(name: str, values: Any, columns: Sequence[str] | None = None) -> 
         raise DeePCError(f"{name} must be numbers{wanted} ({error}).") from None
 
 
+def as_rows(name: str, values: Any, columns: Sequence[str]) -> NDArray[np.float64]:
+    """Return one row or several as a table, shape (rows, columns)."""
+    table = as_numbers(name, values, columns)
+    if table.ndim == 1 and len(columns) == 1:
+        table = table[:, None]
+    if table.ndim > 2 or table.shape[-1] != len(columns) or table.size == 0:
+        raise DeePCError(
+            f"{name} has shape {table.shape}. Give {len(columns)} value(s) a row, "
+            f"for {', '.join(columns)}."
+        )
+    return table.reshape(-1, len(columns))
+
+
 def _plain(name: str, values: Any, columns: Sequence[str] | None) -> Any:
     if isinstance(values, list | tuple):
         if all(type(item) in (float, int) for item in values):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ddeepc.signals.log import Log
+from ddeepc.signals.log import Log, changed
 
 
 def excerpt(log: Log, rows: int, piece: int) -> Log:
@@ -38,5 +38,4 @@ def excerpt(log: Log, rows: int, piece: int) -> Log:
     chosen = sorted(set(chosen))
     index = np.concatenate([np.arange(firsts[k], firsts[k] + sizes[k]) for k in chosen])
     starts = sizes[chosen].cumsum() - sizes[chosen]
-    u, y = log.u[index], log.y[index]
-    return Log(u, y, log.period, inputs=log.inputs, outputs=log.outputs, starts=starts)
+    return changed(log, u=log.u[index], y=log.y[index], d=log.d[index], starts=starts)

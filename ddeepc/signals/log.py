@@ -32,6 +32,10 @@ class Log:
         The row at which each separate experiment begins. No window spans two.
     notes : sequence of str
         What was found or mended while reading, in plain words.
+    d : array, shape (rows, disturbances), optional
+        Measured disturbances: what acts on the plant as an input does, but is not ours to set.
+    disturbances : sequence of str, optional
+        Their names; ``d1, d2, ...`` by default.
 
     Examples
     --------
@@ -49,13 +53,25 @@ class Log:
         outputs: Sequence[str] | None = None,
         starts: Sequence[int] = (0,),
         notes: Sequence[str] = (),
+        d: ArrayLike | None = None,
+        disturbances: Sequence[str] | None = None,
     ) -> None:
         self.u, self.inputs = _table(u, "u", inputs)
         self.y, self.outputs = _table(y, "y", outputs)
-        if len(self.u) != len(self.y):
-            raise DeePCError(
-                f"u has {len(self.u)} rows but y has {len(self.y)}. Give both one row an instant."
-            )
+        self.d: Array = np.zeros((len(self.u), 0))
+        self.disturbances: tuple[str, ...] = ()
+        if d is not None and np.shape(d)[1:] != (0,):
+            self.d, self.disturbances = _table(d, "d", disturbances)
+        elif disturbances:
+            raise DeePCError(f"disturbances is {disturbances!r}. Give their values too, as d.")
+        for name, table in ("y", self.y), ("d", self.d):
+            if len(table) != len(self.u):
+                raise DeePCError(
+                    f"u has {len(self.u)} rows but {name} has {len(table)}. "
+                    "Give both one row for each sample."
+                )
+        if both := set(self.disturbances) & {*self.inputs, *self.outputs}:
+            raise DeePCError(f"{min(both)} is a disturbance and another column too. Keep one.")
         try:
             self.period = float(period)
         except (TypeError, ValueError):
@@ -73,28 +89,48 @@ class Log:
     def __repr__(self) -> str:
         return (
             f"Log({len(self)} rows in {len(self.starts)} experiment(s), period={self.period:g}, "
-            f"inputs={list(self.inputs)}, outputs={list(self.outputs)})"
+            f"inputs={list(self.inputs)}, outputs={list(self.outputs)}"
+            + (f", disturbances={list(self.disturbances)})" if self.disturbances else ")")
         )
 
     def experiments(self) -> list["Log"]:
         """Return each unbroken experiment as a log of its own."""
-        return [rows(self, first, end) for first, end in self._bounds()]
+        return [take(self, np.arange(first, end)) for first, end in self._bounds()]
 
     def _bounds(self) -> list[tuple[int, int]]:
         return list(pairwise((*self.starts, len(self))))
 
 
-def rows(log: Log, first: int, end: int) -> Log:
-    """Return rows `first` to `end` - 1 as a log, keeping the breaks between experiments."""
-    starts = [0, *(start - first for start in log.starts if first < start < end)]
-    u, y = log.u[first:end], log.y[first:end]
-    return Log(u, y, log.period, inputs=log.inputs, outputs=log.outputs, starts=starts)
+def changed(log: Log, **changes: Any) -> Log:
+    """Return a log like `log`, with other values for some of the arguments of `Log`."""
+    names = "u", "y", "period", "inputs", "outputs", "starts", "notes", "d", "disturbances"
+    return Log(**{name: getattr(log, name) for name in names} | changes)
+
+
+def take(log: Log, rows: NDArray[np.intp]) -> Log:
+    """Return these rising rows as a log. A gap between them begins a new experiment."""
+    begins = np.r_[True, np.diff(rows) != 1] | np.isin(rows, log.starts)
+    return changed(log, u=log.u[rows], y=log.y[rows], d=log.d[rows], starts=np.flatnonzero(begins))
+
+
+def disturbances_as_inputs(log: Log) -> Log:
+    """Return the log as a model sees it: the disturbances follow the inputs, as more of them."""
+    if not log.disturbances:
+        return log
+    names = log.inputs + log.disturbances
+    return changed(log, u=np.hstack([log.u, log.d]), inputs=names, d=None, disturbances=None)
+
+
+def inputs_as_disturbances(log: Log, count: int) -> Log:
+    """Undo `disturbances_as_inputs`, for `count` disturbances."""
+    if not count:
+        return log
+    u, d = np.hsplit(log.u, [-count])
+    return changed(log, u=u, inputs=log.inputs[:-count], d=d, disturbances=log.inputs[-count:])
 
 
 def like(log: Log, other: Log) -> Log:
     """Return `log` with the columns of `other`: by name, or by position where either has none."""
-    if (log.inputs, log.outputs) == (other.inputs, other.outputs):
-        return log
 
     def ordered(table: Array, names: tuple[str, ...], wanted: tuple[str, ...]) -> Array:
         if set(names) == set(wanted):
@@ -103,12 +139,12 @@ def like(log: Log, other: Log) -> Log:
             return table
         raise DeePCError(f"{log} and {other} differ in their columns. Give logs of one plant.")
 
-    return Log(
-        ordered(log.u, log.inputs, other.inputs),
-        ordered(log.y, log.outputs, other.outputs),
-        log.period,
-        inputs=other.inputs,
-        outputs=other.outputs,
+    return changed(
+        other,
+        u=ordered(log.u, log.inputs, other.inputs),
+        y=ordered(log.y, log.outputs, other.outputs),
+        d=ordered(log.d, log.disturbances, other.disturbances),
+        period=log.period,
         starts=log.starts,
         notes=log.notes,
     )
@@ -132,15 +168,9 @@ def join(logs: Log | Sequence[Log]) -> Log:
             )
         starts += [offset + start for start in log.starts]
         offset += len(log)
-    return Log(
-        np.vstack([log.u for log in logs]),
-        np.vstack([log.y for log in logs]),
-        first.period,
-        inputs=first.inputs,
-        outputs=first.outputs,
-        starts=starts,
-        notes=[note for log in logs for note in log.notes],
-    )
+    tables = {name: np.vstack([getattr(log, name) for log in logs]) for name in "uyd"}
+    notes = [note for log in logs for note in log.notes]
+    return changed(first, starts=starts, notes=notes, **tables)
 
 
 def fingerprint(log: Log) -> str:
@@ -148,6 +178,7 @@ def fingerprint(log: Log) -> str:
     digest = hashlib.sha256(repr((log.u.shape, log.y.shape, log.starts, log.period)).encode())
     digest.update(log.u.tobytes())
     digest.update(log.y.tobytes())
+    digest.update(log.d.tobytes())
     return digest.hexdigest()
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ddeepc.errors import DeePCError
-from ddeepc.signals.log import Array, Log
+from ddeepc.signals.log import Array, Log, changed
 
 
 @dataclass(frozen=True)
@@ -40,6 +40,5 @@ def scale_of(values: Array, names: tuple[str, ...]) -> Scale:
 
 
 def scaled(log: Log, u_scale: Scale, y_scale: Scale) -> Log:
-    """Return the log in scaled units."""
-    u, y = u_scale.apply(log.u), y_scale.apply(log.y)
-    return Log(u, y, log.period, inputs=log.inputs, outputs=log.outputs, starts=log.starts)
+    """Return the log with its inputs and outputs in scaled units."""
+    return changed(log, u=u_scale.apply(log.u), y=y_scale.apply(log.y))

@@ -14,6 +14,7 @@ from mlflow.types import Schema, TensorSpec
 
 from ddeepc import __version__
 from ddeepc.control.controller import Controller, Status
+from ddeepc.control.features import window_shapes
 from ddeepc.control.storage import read_spec
 from ddeepc.errors import DeePCError
 from ddeepc.signals.log import Array
@@ -36,9 +37,10 @@ class WindowPolicy:
         u_past, y_past : shapes (t_ini, inputs) and (t_ini, outputs), oldest row first
         y, y_ref : shape (outputs,), the measurement that follows those rows, and the set-point
         u_ref : shape (inputs,), the set-point's steady-state input, if the method needs it
+        d_past, d : shapes (t_ini, disturbances) and (disturbances,), if it has measured ones
         """
         controller = self._controller.copy()  # a model server calls from several threads
-        arrays = {name: model_input[name] for name in _shapes(controller)}
+        arrays = {name: model_input[name] for name in window_shapes(controller.spec)}
         counts = {name: len(array) for name, array in arrays.items()}
         if len(set(counts.values())) > 1:
             raise DeePCError(f"The arrays hold {counts} windows. Give each the same number.")
@@ -46,8 +48,10 @@ class WindowPolicy:
         for index in range(len(commands)):
             window = {name: array[index] for name, array in arrays.items()}
             try:
-                controller.reset(window["u_past"], window["y_past"])
-                commands[index] = controller.step(window["y"], window["y_ref"], window.get("u_ref"))
+                controller.reset(window["u_past"], window["y_past"], window.get("d_past"))
+                commands[index] = controller.step(
+                    window["y"], window["y_ref"], window.get("u_ref"), d=window.get("d")
+                )
             except DeePCError as error:
                 raise DeePCError(f"In window {index}: {error}") from None
             # A caller of `step` can see its status. Here a held input would pass for a command.
@@ -72,7 +76,10 @@ def write_model(file: bytes, folder: Path, **identity: Any) -> None:
     real = np.dtype(np.float64)
     signature = ModelSignature(
         Schema(
-            [TensorSpec(real, (-1, *shape), name) for name, shape in _shapes(controller).items()]
+            [
+                TensorSpec(real, (-1, *shape), name)
+                for name, shape in window_shapes(controller.spec).items()
+            ]
         ),
         Schema([TensorSpec(real, (-1, len(controller.inputs)))]),
     )
@@ -88,12 +95,6 @@ def write_model(file: bytes, folder: Path, **identity: Any) -> None:
     )
     pyfunc.add_to_model(model, loader_module=__name__, data=FILE)
     model.save(str(folder / DESCRIPTION))
-
-
-def _shapes(controller: Controller) -> dict[str, tuple[int, ...]]:
-    rows, m, p = controller.t_ini, len(controller.inputs), len(controller.outputs)
-    shapes = {"u_past": (rows, m), "y_past": (rows, p), "y": (p,), "y_ref": (p,)}
-    return shapes | ({"u_ref": (m,)} if controller.needs_u_ref else {})
 
 
 def _load_pyfunc(path: str) -> WindowPolicy:

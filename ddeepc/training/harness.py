@@ -120,6 +120,10 @@ def train(module: Module, spec: Spec, monitor: Monitor) -> None:
             if trainer.received_sigterm:
                 raise SystemExit(143) from stop
             raise KeyboardInterrupt from stop
+        except RuntimeError as error:
+            if "allocate" not in str(error):
+                raise
+            raise DeePCError("Training ran out of memory. Lower the width or batch_size.") from None
     if checkpoint:
         checkpoint.unlink(missing_ok=True)
 

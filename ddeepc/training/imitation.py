@@ -55,7 +55,7 @@ class DeepDeePC(Module):
         self.linears = [part for part in self.network if isinstance(part, nn.Linear)]
         # A parameter, though never trained, so that it is kept with the best weights.
         self.magnify = nn.Parameter(torch.ones(self.features.shape[1]), requires_grad=False)
-        self.rehearsal = Rehearsal(problem, settings.epochs) if settings.select else None
+        self.rehearsal = Rehearsal(problem) if settings.select else None
         self.remember(np.inf)
 
     def _new_network(self, rng: np.random.Generator) -> nn.Sequential:

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from ddeepc.control.controller import Controller
+from ddeepc.control.features import features_of
+from ddeepc.control.program import folded_layers
 from ddeepc.control.spec import Kind, Layer
 from ddeepc.errors import DeePCError
 from ddeepc.models.tensors import tensor
@@ -34,7 +36,7 @@ def perceptron(layers: Sequence[Layer]) -> nn.Sequential:
 
 
 class Gated(nn.Module):
-    """deep_rollout's network, from features to planned inputs less the latest one.
+    """deep_rollout's network, from features to the plan less the latest values.
 
     The situation sets bounded gains, which multiply features that vanish at rest on target. So
     the network then asks for no change, whatever its weights: that removes the offset.
@@ -51,14 +53,21 @@ class Gated(nn.Module):
 
 
 def torch_network(controller: Controller) -> nn.Module:
+    """Return the controller's network. deep_rollout's has its linear controller folded in."""
     spec = controller.spec
     if spec.kind is Kind.LINEAR:
         raise DeePCError(f"{spec.method} has no network. Choose one of the deep_ methods.")
-    return Gated(spec.layers) if spec.kind is Kind.GATED else perceptron(spec.layers)
+    if spec.kind is Kind.PERCEPTRON:
+        return perceptron(spec.layers)
+    layers = folded_layers(spec, controller._program.reduction)
+    if len(layers) > 1:
+        return Gated(layers)
+    (weight, bias), features = layers[0], len(features_of(spec))
+    return to_linear((np.pad(weight, [(0, features - len(weight)), (0, 0)]), bias))
 
 
 def bare_forward(controller: Controller) -> Callable[[], object]:
     """Return one forward pass on a ready tensor, with no autograd: the yardstick for a step."""
     network = torch_network(controller).requires_grad_(False)
-    features = torch.full((1, len(controller.spec.layers[0][0])), 0.5)
+    features = torch.full((1, len(features_of(controller.spec))), 0.5)
     return lambda: network(features)

@@ -1,14 +1,15 @@
 """From the arguments of `fit` to a checked, scaled control problem."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 import scipy.linalg
 
 from ddeepc.control.spec import MOST_PLAN_VALUES, MOST_ROWS, Limits, Spec
-from ddeepc.errors import DeePCError
+from ddeepc.errors import DeePCError, whole
+from ddeepc.models.model import Model
 from ddeepc.signals.columns import per_column
 from ddeepc.signals.intervals import interval
 from ddeepc.signals.log import Array, Log
@@ -25,6 +26,8 @@ class Problem:
     log: Log
     """In the plant's units."""
     seed: int
+    model: Callable[[], Model]
+    """Identifies the plant at the first call."""
 
 
 def make_limits(log: Log, u_limits: Any, y_limits: Any, rate_limits: Any) -> Limits:
@@ -58,20 +61,11 @@ def make_weights(log: Log, output_weights: Any) -> Array:
     return weights
 
 
-def whole(name: str, value: Any, least: int, most: int) -> int:
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, Integral)
-        or not least <= int(value) <= most
-    ):
-        raise DeePCError(f"{name} is {value!r}. Give a whole number from {least} to {most}.")
-    return int(value)
-
-
-def horizons(log: Log, t_ini: Any, horizon: Any) -> tuple[int, int]:
-    t_ini, horizon = whole("t_ini", t_ini, 1, MOST_ROWS), whole("horizon", horizon, 2, MOST_ROWS)
+def checked_horizons(log: Log, t_ini: Any, horizon: Any) -> tuple[int | None, int | None]:
+    t_ini = None if t_ini is None else whole("t_ini", t_ini, 1, MOST_ROWS)
+    horizon = None if horizon is None else whole("horizon", horizon, 2, MOST_ROWS)
     columns = len(log.inputs) + len(log.outputs)
-    if horizon * columns > MOST_PLAN_VALUES:
+    if horizon and horizon * columns > MOST_PLAN_VALUES:
         raise DeePCError(
             f"A plan holds at most {MOST_PLAN_VALUES} values. With {columns} columns, give a "
             f"horizon of at most {MOST_PLAN_VALUES // columns}."

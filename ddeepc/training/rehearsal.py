@@ -4,20 +4,18 @@ import numpy as np
 
 from ddeepc.control.controller import Controller
 from ddeepc.control.spec import Spec
-from ddeepc.models.refinement import fit_predictor
 from ddeepc.training.problem import Problem
 
 # A projection misleads the network on few steps, so it takes many to show it.
 STEPS, HOLD, SETTLING = 64, 80, 300
-_BATCHES = 100  # a rough predictor is enough to rank controllers
 
 
 class Rehearsal:
     """Steps between random steady states of the predictor, all within the logged inputs' range."""
 
-    def __init__(self, problem: Problem, effort: int) -> None:
+    def __init__(self, problem: Problem) -> None:
         log, limits = problem.log, problem.spec.limits
-        self.plant = plant = fit_predictor(log, problem.seed, batches=min(_BATCHES, effort))
+        self.plant = plant = problem.model().predictor()
         rng = np.random.default_rng(problem.seed)
         levels = rng.uniform(0.15, 0.85, (10 * STEPS, len(log.inputs)))
         u = np.clip(plant.u_scale.undo(levels), limits.u_low, limits.u_high)

@@ -43,15 +43,12 @@ class ImitationSettings(DeePCSettings):
 class RolloutSettings(Settings):
     calm: Annotated[float, Field(ge=0.1, le=100)] = 1.0
     """Higher gives calmer inputs and more robustness, lower a faster response."""
-    width: Width = 64
-    batches: PositiveInt = 400
-    batch_size: PositiveInt = 96
-    learning_rate: PositiveFloat = 5e-3
-
-    @property
-    def move_weight(self) -> float:
-        """Weight of a squared input change, beside 1 for a squared error."""
-        return 3e-4 * self.calm**2
+    network: bool = True
+    """False gives the linear predictive controller that the network starts from."""
+    width: Width = 32
+    batches: PositiveInt = 150
+    batch_size: Annotated[int, Field(gt=0, le=4096)] = 96
+    learning_rate: PositiveFloat = 1e-2
 
 
 SETTINGS: dict[str, type[Settings]] = {

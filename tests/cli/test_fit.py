@@ -1,7 +1,6 @@
 import random
 import re
 import shutil
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,12 +9,7 @@ import pytest
 
 import ddeepc
 from ddeepc.cli import main
-from ddeepc.diagnosis import diagnose
-from ddeepc.evaluation.reports.fit import write_fit_report
-from ddeepc.evaluation.reports.stress import findings_of, restlessness, stress
-from ddeepc.models.predictor import fit_arx
-from ddeepc.signals.excitation import random_steps
-from tests import EXAMPLE
+from tests import EXAMPLE, loads
 
 COLUMNS = ["--inputs", "Q1,Q2", "--outputs", "T1,T2", "--time", "time"]
 LIMITS = ["--limit", "Q1=0:100", "--limit", "Q2=0:100"]
@@ -27,7 +21,7 @@ def fit(*words):
 
 @pytest.fixture
 def no_training(monkeypatch):
-    monkeypatch.setattr(ddeepc, "fit", lambda *_, **__: pytest.fail("training began"))
+    monkeypatch.setattr("ddeepc.cli.fit.train", lambda *_, **__: pytest.fail("training began"))
 
 
 def test_a_controller_from_a_real_board_drives_the_emulator(shared_logs, tmp_path):
@@ -82,6 +76,8 @@ def test_doubtful_data_gives_a_loud_warning(shared_logs, tmp_path, capsys):
     warning = capsys.readouterr().err
     assert "DO NOT TRUST" in warning
     assert "moves only 3" in warning
+    stored = ddeepc.load(tmp_path / "c")
+    assert stored.verdict == "doubtful" and any("moves only 3" in each for each in stored.reasons)
     assert "Verdict: doubtful" in (tmp_path / "c.html").read_text()
 
 
@@ -126,7 +122,7 @@ def test_a_mistake_is_named_before_training(
     assert Path("log.csv").read_bytes() == EXAMPLE.read_bytes()
 
 
-@pytest.mark.parametrize("during", ["ddeepc.fit", "ddeepc.models.refinement.fit_predictor"])
+@pytest.mark.parametrize("during", ["ddeepc.cli.fit.train", "ddeepc.cli.fit.assess"])
 def test_an_interruption_leaves_the_old_files(tmp_path, monkeypatch, during):
     def interrupt(*_, **__):
         raise KeyboardInterrupt
@@ -139,71 +135,21 @@ def test_an_interruption_leaves_the_old_files(tmp_path, monkeypatch, during):
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old", "old"]
 
 
-@pytest.fixture(scope="module")
-def first_order():
-    """y[k+1] = 0.9 y[k] + 0.1 u[k]."""
-    u = random_steps(np.zeros(1), np.ones(1), 600, 5, np.random.default_rng(0))[:, 0]
-    y = [0.5]
-    for value in u[:-1]:
-        y.append(0.9 * y[-1] + 0.1 * value)
-    return ddeepc.Log(u, y)
-
-
-class ProportionalIntegral:
-    """Cancels the plant's pole, so the loop is stable exactly while its gain is below 2."""
-
-    method, t_ini, rate_limits, status = "PI", 1, np.array([np.inf]), ddeepc.Status.OK
-    u_limits = y_limits = np.array([-np.inf]), np.array([np.inf])
-
-    def __init__(self, loop_gain):
-        self.loop_gain = loop_gain
-
-    def copy(self):
-        return self
-
-    def reset(self, u, y):
-        self.u, self.error = u[-1], 0.0
-
-    def step(self, y, y_ref, u_ref, applied):
-        self.u = self.u + 10 * self.loop_gain * (y_ref - y - 0.9 * self.error)
-        self.error = y_ref - y
-        return self.u
-
-
-@pytest.mark.parametrize(
-    ("loop_gain", "expected"),
-    [
-        (0.2, ["settles"] * 4),
-        (1.1, ["settles", "settles", "oscillates", "oscillates"]),
-        (2.1, ["oscillates", "settles", "oscillates", "oscillates"]),
-        (0.0, ["stays off target"] * 4),
-    ],
-)
-def test_the_stress_test_finds_the_margins_that_theory_gives(first_order, loop_gain, expected):
-    controller = ProportionalIntegral(loop_gain)
-    outcomes = stress(controller, fit_arx(first_order, 1), first_order, None)
-    assert [outcome.behaviour for outcome in outcomes] == expected
-    warned = any(finding.severity == "doubtful" for finding in findings_of(outcomes, controller))
-    assert warned == (loop_gain != 0.2)
-
-
-def test_a_higher_gain_passes_more_of_the_logs_noise_to_the_input(first_order):
-    model = fit_arx(first_order, 1)
-    noisy = ddeepc.Log(
-        first_order.u, first_order.y + np.random.default_rng(1).normal(0, 0.01, (600, 1))
-    )
-    nominal = stress(ProportionalIntegral(0.1), model, first_order, None)[0].run
-    quiet, calm, keen = (
-        restlessness(ProportionalIntegral(gain), model, log, nominal)[0]
-        for gain, log in ((0.1, first_order), (0.1, noisy), (0.4, noisy))
-    )
-    assert 100 * quiet < calm < keen / 4
-
-
-def test_a_controller_that_fails_on_the_predictor_is_not_called_good(first_order, tmp_path):
-    controller = ddeepc.fit(first_order, "deepc", u_limits=(0, 1))
-    right, diagnosis = fit_arx(first_order, 1), diagnose(first_order)
-    backwards = replace(right, linear=right.linear * [[-1], [1]], bias=right.bias + right.linear[0])
-    judgement = write_fit_report(first_order, controller, backwards, diagnosis, tmp_path / "r.html")
-    assert (diagnosis.verdict, judgement.verdict) == ("good", "doubtful")
-    assert judgement.findings[0].code == "does_not_settle"
+def test_disturbances_reach_the_check_the_controller_and_the_report(tmp_path, capsys):
+    log = loads.log()
+    table = {
+        "t": np.arange(len(log)),
+        "heat": log.u[:, 0],
+        "outdoor": log.d[:, 0],
+        "room": log.y[:, 0],
+    }
+    pd.DataFrame(table).to_csv(tmp_path / "log.csv", index=False)
+    words = [tmp_path / "log.csv", "--inputs", "heat", "--outputs", "room", "--time", "t"]
+    words += ["--disturbances", "outdoor", "--period", "1", "--out", tmp_path / "c"]
+    assert fit(*words, "--set", "network=false") == 0
+    assert re.search(r"outdoor -> room: gain (1|0.9)", capsys.readouterr().out)
+    controller = ddeepc.load(tmp_path / "c")
+    assert (controller.inputs, controller.disturbances) == (("heat",), ("outdoor",))
+    assert "outdoor → room" in (tmp_path / "c.html").read_text("utf-8")
+    assert fit(*words, "--method", "deepc_regularized") == 0
+    assert "cannot use measured disturbances" in capsys.readouterr().out

@@ -9,6 +9,7 @@ import ddeepc
 from ddeepc import Controller, Status
 from ddeepc.evaluation.scenario import settle
 from ddeepc.plants import simulate
+from ddeepc.training.fitting import train
 from tests import reactor
 from tests.collection import Network, path
 
@@ -25,8 +26,9 @@ def recovers(controller, plant, x, u, y_ref, u_ref):
 
 @pytest.mark.parametrize("stored_without_the_cure", [False, True])
 def test_tuned_deepc_comes_back_from_above_a_limit(stored_without_the_cure, tmp_path):
-    controller = ddeepc.fit(
+    controller = train(
         reactor.log(2000, 40),
+        None,
         "deepc_regularized",
         hankel_log=reactor.log(200, 1),
         u_limits=reactor.U_LIMITS,
@@ -54,7 +56,7 @@ def test_limits_skip_dead_time_and_an_inverse_response(response, rows, noise):
     u = rng.uniform(-1, 1, (600, 1))
     log = ddeepc.Log(u, simulate(plant, plant.x0, u) + noise * rng.normal(size=u.shape))
     limits = {"u_limits": (-1, 1), "y_limits": (None, 0.5)}
-    controller = ddeepc.fit(log, "deepc_regularized", t_ini=10, horizon=20, **limits)
+    controller = train(log, None, "deepc_regularized", t_ini=10, horizon=20, **limits)
     assert controller.spec.limits.skipped_rows[0] in rows
     x = settle(plant, plant.x0, np.array([[0.9]]))
     assert abs(recovers(controller, plant, x, [0.9], [0.2], [0.2])[0] - 0.2) < 0.05

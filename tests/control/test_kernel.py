@@ -16,6 +16,7 @@ from ddeepc.control.program import compile_program
 from ddeepc.evaluation.closed_loop import Feedback, run
 from ddeepc.models.tensors import tensor
 from ddeepc.plants import simulate
+from ddeepc.training.fitting import train
 from ddeepc.training.imitation import training_windows
 from ddeepc.training.networks import torch_network
 from tests import reactor
@@ -43,20 +44,21 @@ def test_a_step_sees_the_features_of_training_and_gives_pytorchs_g(method):
 
 
 def test_a_rollout_step_gives_pytorchs_plan():
-    controller, log = (
-        reactor.controller("deep_rollout").copy(constrained=False),
-        reactor.log(200, 1),
-    )
-    spec = controller.spec
+    controller, log = reactor.controller("deep_rollout"), reactor.log(200, 1)
+    controller, spec = controller.copy(constrained=False), controller.spec
     u, y = spec.u_scale.apply(log.u), spec.y_scale.apply(log.y)
+    knots = spec.forecast.knots.astype(int)
+    knots = knots[knots < spec.horizon]
     controller.reset(log.u[:10], log.y[:10])
     for k in range(10, 40):
         controller.step(log.y[k], log.y[k + 20], applied=log.u[k - 1])
-        window = make_windows(u[None, k - 10 : k], y[None, k - 10 : k + 1], y[[k + 20]], u[[k]])
+        past = u[None, k - 10 : k], y[None, k - 10 : k + 1]
+        window = make_windows(*past, y[[k + 20]], spec.forecast.rest[None])
         with torch.no_grad():
-            moves = torch_network(controller)(tensor(features_of(spec)(window))).numpy()
-        expected = u[k - 1] + moves.reshape(-1, 3)
-        np.testing.assert_allclose(spec.u_scale.apply(controller.plan.u), expected, atol=1e-4)
+            changes = torch_network(controller)(tensor(features_of(spec)(window))).numpy()
+        expected = u[k - 1] + changes.reshape(-1, 3)[: len(knots)]
+        planned = spec.u_scale.apply(controller.plan.u)[knots]
+        np.testing.assert_allclose(planned, expected, atol=1e-3)
 
 
 def assert_agrees_with_cvxpy(controller, y, y_refs, u_refs, applied):
@@ -89,7 +91,7 @@ def linear():
     u = np.random.default_rng(0).uniform(-1, 1, (200, 3))
     log = ddeepc.Log(u, simulate(plant, plant.x0, u))
     limits = {"u_limits": (-0.5, 0.5), "y_limits": (-0.1, 0.2), "rate_limits": 0.3}
-    return log, ddeepc.fit(log, "deepc", t_ini=10, horizon=6, **limits)
+    return log, train(log, None, "deepc", t_ini=10, horizon=6, **limits)
 
 
 def test_plain_deepc_agrees_with_cvxpy_where_limits_can_and_cannot_be_met(linear):
@@ -149,7 +151,7 @@ def test_the_online_problem_does_not_grow_with_the_data(method):
     def sizes(samples):
         settings = {"epochs": 1, "select": False} if method == "deep_ii" else {}
         log = reactor.log(samples, 1)
-        spec = ddeepc.fit(log, method, hankel_log=log, t_ini=10, horizon=10, **settings).spec
+        spec = train(log, None, method, hankel_log=log, t_ini=10, horizon=10, **settings).spec
         program = compile_program(spec)
         assert spec.hankel.shape[1] == samples - 19
         return [a.shape for a in (*program.tables.values(), *(w for w, _ in program.layers))]

@@ -1,6 +1,7 @@
 """Values that carry names or masks mean what they say."""
 
 import warnings
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -14,8 +15,11 @@ TABLE = pd.read_csv(EXAMPLE)
 LOG = ddeepc.Log(TABLE[["Q1", "Q2"]], TABLE[["T1", "T2"]])
 
 
+MODEL = cache(lambda: ddeepc.identify(LOG))
+
+
 def fitted(log=LOG, **options):
-    return ddeepc.fit(log, "deepc_regularized", t_ini=3, horizon=4, **options)
+    return ddeepc.fit(log, "deepc_regularized", model=MODEL(), t_ini=3, horizon=4, **options)
 
 
 @pytest.fixture(scope="module")

@@ -55,12 +55,34 @@ def test_a_loaded_controller_is_the_saved_one(method, tmp_path):
 
 
 @pytest.mark.parametrize("method", list(reactor.QUICK))
-def test_files_of_format_1_step_as_they_did_when_written(method):
+def test_files_of_format_1_step_as_they_did_when_written(method, tmp_path):
     record = json.loads((FIXTURES / "1" / "steps.json").read_text())
-    controller = ddeepc.load(FIXTURES / "1" / f"{method}.ddeepc")
+    stored = ddeepc.load(FIXTURES / "1" / f"{method}.ddeepc")
+    stored.save(tmp_path / "again")
+    for controller in stored, ddeepc.load(tmp_path / "again"):
+        assert (controller.verdict, controller.reasons, controller.disturbances) == (None, (), ())
+        controller.reset(*record["reset"])
+        commands = [controller.step(*row) for row in record["steps"]]
+        np.testing.assert_allclose(commands, record[method], atol=1e-4)
+
+
+def test_a_file_of_format_2_steps_as_it_did_when_written():
+    record = json.loads((FIXTURES / "2" / "steps.json").read_text())
+    controller = ddeepc.load(FIXTURES / "2" / "deep_rollout.ddeepc")
+    assert (controller.verdict, controller.disturbances) == (record["verdict"], ("load",))
     controller.reset(*record["reset"])
-    commands = [controller.step(*row) for row in record["steps"]]
-    np.testing.assert_allclose(commands, record[method], atol=1e-4)
+    commands = [controller.step(y, y_ref, d=d) for y, y_ref, d in record["steps"]]
+    np.testing.assert_allclose(commands, record["deep_rollout"], atol=1e-4)
+
+
+@pytest.mark.parametrize("member", ["free", "steps", "knots", "move_weight", "rest", "approach"])
+def test_a_forecast_that_does_not_fit_is_refused(saved, tmp_path, member):
+    buffer = io.BytesIO()
+    np.save(buffer, np.arange(2.0, 9.0))
+    with pytest.raises(DeePCError, match="damaged"):
+        ddeepc.load(
+            rewritten(saved, tmp_path / "c", f"forecast.{member}.npy", lambda _: buffer.getvalue())
+        )
 
 
 @given(st.floats(0, 0.999))
@@ -139,7 +161,7 @@ def test_foreign_and_missing_files_are_named(tmp_path):
 
 @pytest.mark.parametrize(
     ("change", "cause"),
-    [({"version": 2}, "Upgrade"), ({"t_ini": 11}, "damaged"), ({"method": "deep_i"}, "damaged")],
+    [({"version": 3}, "Upgrade"), ({"t_ini": 11}, "damaged"), ({"method": "deep_i"}, "damaged")],
 )
 def test_a_newer_or_inconsistent_header_is_refused(saved, tmp_path, change, cause):
     path = rewritten(

@@ -9,9 +9,10 @@ import numpy as np
 import onnxruntime
 import pytest
 
+import ddeepc
 from ddeepc import Controller, Status
 from ddeepc.cli import main
-from tests import reactor
+from tests import CHECKOUT, loads, reactor
 from tests.reactor import PLANT, SPAN, U_LIMITS, U_REFS, Y_REFS
 
 STRICT = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror", "-Wdouble-promotion", "-Wshadow"]
@@ -134,3 +135,56 @@ def test_a_missing_extra_names_its_install_command(tmp_path):
     words = [sys.executable, "-c", script, "export", "c", "--format", "onnx", "--out", "m.onnx"]
     done = subprocess.run(words, cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 2 and "pip install" in done.stderr and "[onnx]" in done.stderr
+
+
+PLANNER = """
+#include <stdio.h>
+#include "plant.h"
+int main(void) {
+    static plant_state state;
+    static float us[PLANT_HORIZON * PLANT_INPUTS], ys[PLANT_HORIZON];
+    float u[PLANT_INPUTS] = {0}, y = 0.1f, y_ref = 0.4f, d = 0;
+    if (plant_reset(&state, u, &y, 1) == PLANT_DISTURBANCES) return 1;
+    plant_reset_d(&state, u, &y, &d, 1);
+    for (int k = 0; k < 3; k++, d += 0.2f, y += 0.02f)
+        plant_step_d(&state, &y, &y_ref, 0, 0, &d, u);
+    plant_plan(&state, us, ys);
+    for (int j = 0; j < PLANT_HORIZON; j++)
+        printf("%g %g ", (double)us[j * PLANT_INPUTS], (double)ys[j]);
+    return 0;
+}
+"""
+
+
+def small(kind):
+    """A controller of one output: of format 1, or with a disturbance and a governed approach."""
+    if kind == "format 1":
+        return ddeepc.load(CHECKOUT / "tests/formats/1/deep_rollout.ddeepc")
+    spec = loads.controller().spec
+    governed = Controller(replace(spec, forecast=replace(spec.forecast, approach=0.1)))
+    return reactor.with_network(governed) if kind == "network" else governed
+
+
+@pytest.mark.parametrize("kind", ["format 1", "linear", "network"])
+def test_both_exports_give_pythons_plan_with_disturbances_and_from_old_files(kind, tmp_path):
+    controller = small(kind)
+    m, n, has_d = len(controller.inputs), controller.t_ini, bool(controller.disturbances)
+    assert exported(controller, tmp_path) == 0
+    built(tmp_path)
+    (tmp_path / "plant_example.c").write_text(PLANNER)
+    printed = subprocess.check_output([built(tmp_path, "-fsanitize=address,undefined")], text=True)
+    controller.reset(np.zeros(m), 0.1, 0 if has_d else None)
+    for k in range(3):
+        controller.step(0.1 + 0.02 * k, 0.4, d=0.2 * k if has_d else None)
+    expected = np.column_stack([rows[:, 0] for rows in controller.plan])
+    np.testing.assert_allclose(np.array(printed.split(), float), expected.ravel(), atol=2e-3)
+
+    assert exported(controller, tmp_path, "onnx", tmp_path / "m.onnx") == 0
+    session, free = onnxruntime.InferenceSession(tmp_path / "m.onnx"), controller.copy(False)
+    given = {"u_past": np.zeros((n, m)), "y_past": np.zeros((n, 1)), "d_past": np.zeros((n, 1))}
+    given |= {"y": [0.01], "y_ref": [0.4], "d": [0.3]}
+    feed = {port.name: np.float32([given[port.name]]) for port in session.get_inputs()}
+    free.reset(np.zeros(m), 0, 0 if has_d else None)
+    free.step(0.01, 0.4, d=0.3 if has_d else None)
+    for ours, theirs in zip(free.plan, session.run(["u_plan", "y_plan"], feed), strict=True):
+        np.testing.assert_allclose(theirs[0], ours, atol=2e-3)

@@ -8,10 +8,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.signal import lfilter
 
-from ddeepc import Log, read_log
+from ddeepc import Log, identify, read_log
 from ddeepc.diagnosis import diagnose, propose_period
-from ddeepc.models.dynamics import LONGEST_RESPONSE, estimate_dynamics
-from ddeepc.models.held_out import held_out
+from ddeepc.models.dynamics import LONGEST_RESPONSE
+from ddeepc.models.folds import fold_of
 from ddeepc.signals.excerpt import excerpt
 from ddeepc.signals.excitation import random_steps
 from ddeepc.signals.reading import resample
@@ -61,6 +61,7 @@ GOOD = {
     "two levels": Log(np.sign(A), lag(np.sign(A))),
     "measured input": Log(A + 0.02 * noise()[::-1], noisy(lag(A))),
     "many experiments": Log(A, noisy(lag(A)), starts=range(0, 2000, 100)),
+    "weather": Log(A, noisy(lag(A) + lag(WAVE + noise()[::-1] / 5)), d=WAVE + noise()[::-1] / 5),
     "two by two": Log(np.c_[A, B], np.c_[noisy(lag(A + 0.4 * B)), noisy(lag(B - 0.3 * A))]),
 }
 
@@ -90,20 +91,23 @@ def test_a_good_log_raises_no_alarm_and_shows_its_timing(case):
         ("output_unexplained", "hopeless", Log(A, noisy(WAVE))),
         ("output_unexplained", "hopeless", Log(A, np.c_[noisy(lag(A)), lag(B)])),
         ("poor_prediction", "doubtful", Log(A, lag(A) + 0.45 * noise())),
-        ("closed_loop", "doubtful", under_control(steps(hold=100))),
-        ("closed_loop", "doubtful", under_control(0 * A, on_off=True)),
+        ("closed_loop", "good", under_control(steps(hold=100))),
+        ("closed_loop", "good", under_control(0 * A, on_off=True)),
         ("closed_loop", "hopeless", under_control(0 * A)),
         ("closed_loop", "hopeless", Log(noisy(lag(A), 0.001), A)),
         ("too_short", "hopeless", Log(A[:40], lag(A)[:40])),
         ("too_short", "hopeless", Log(A, lag(A), starts=range(0, 2000, 10))),
         ("too_short", "doubtful", Log(steps(100, 5), noisy(lag(steps(100, 5), 20)))),
         ("dead_time", "good", Log(A, noisy(lag(A, delay=12)))),
-        ("dead_time", "doubtful", Log(A, noisy(lag(A, delay=62)))),
+        ("dead_time", "good", Log(A, noisy(lag(A, delay=62)))),
+        ("input_follows_disturbance", "doubtful", Log(A + B / 5, noisy(lag(2 * A + B / 5)), d=A)),
+        ("disturbance_without_effect", "good", Log(A, noisy(lag(A)), d=B)),
+        ("disturbance_never_moves", "hopeless", Log(A, noisy(lag(A)), d=0 * B)),
         ("integrating", "good", Log(A, noisy(LEVEL, 0.005))),
         ("inverse_response", "good", Log(A, noisy(2 * lag(A, 12) - 1.3 * lag(A, 3)))),
         ("outputs_tied", "good", Log(A, np.c_[noisy(lag(A)), lag(A, 5)])),
         ("period_too_long", "good", Log(A, noisy(lag(A, 0.3)))),
-        ("period_too_short", "doubtful", Log(steps(6000, 200), noisy(lag(steps(6000, 200), 150)))),
+        ("period_too_short", "good", Log(steps(6000, 200), noisy(lag(steps(6000, 200), 150)))),
     ],
 )
 def test_each_fault_is_found(code, verdict, log):
@@ -115,9 +119,10 @@ def test_each_fault_is_found(code, verdict, log):
 
 @pytest.mark.parametrize("delay", [3, 17, 40])
 def test_the_horizons_and_the_model_reach_past_the_dead_time(delay):
-    dynamics = estimate_dynamics(Log(A, noisy(lag(A, 6, delay), 0.03)))
+    model = identify(Log(A, noisy(lag(A, 6, delay), 0.03)))
+    dynamics = model.dynamics
     assert abs(dynamics.dead_time - delay) <= 1
-    assert min(dynamics.t_ini, dynamics.horizon, dynamics.model.lags) > delay
+    assert min(dynamics.t_ini, dynamics.horizon, model.linear.lags) > delay
 
 
 def test_gains_are_in_the_plants_units_and_an_integrator_has_a_slope():
@@ -147,15 +152,13 @@ def test_an_oversampled_log_gets_a_round_period_that_suits_it(rows, time_constan
 
 
 def test_held_out_rows_do_not_shape_their_own_prediction():
-    y = noisy(lag(A))
-    changed = np.r_[y[:1500], -y[1500:]]
-    before, after = held_out(Log(A, y), 20), held_out(Log(A, changed), 20)
-    # These predictions start before the last quarter, so only its fit could change them.
-    early = (before.rows >= 1500) & (before.rows < 1520)
-    same = np.isin(after.rows, before.rows[early])
-    assert early.sum() == 20
-    np.testing.assert_array_equal(before.predicted[early], after.predicted[same])
-    assert before.explained > 0.9 > 0.5 > after.explained
+    y, own = noisy(lag(A)), fold_of(np.arange(2000), 2000) == 3
+    # The plant answers the other way in one fold. A fit that had seen it would go half way.
+    held = identify(Log(A, np.where(own, -y, y))).held_out
+    inside = own[held.rows] & own[held.rows - 60]
+    errors = np.abs(held.predicted - held.measured)[inside].mean()
+    assert errors > np.abs(y[own]).mean() and held.explained < 0.7
+    assert identify(Log(A, y)).held_out.explained > 0.9
 
 
 def test_an_excerpt_is_short_and_keeps_an_input_that_moved_only_briefly():
@@ -164,7 +167,7 @@ def test_an_excerpt_is_short_and_keeps_an_input_that_moved_only_briefly():
     busy[149_000:153_000] = 0
     log = Log(np.c_[busy, rare], lag(busy + rare))
     assert len(excerpt(log, 4000, 2000)) <= 8000
-    assert [path.gain for path in estimate_dynamics(log).responses] == pytest.approx([1, 1], 0.05)
+    assert [path.gain for path in identify(log).dynamics.responses] == pytest.approx([1, 1], 0.05)
 
 
 @pytest.mark.parametrize("name", ["hankel", "training"])

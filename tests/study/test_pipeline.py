@@ -132,7 +132,7 @@ def test_every_stage_is_a_flow_of_tasks_on_one_server_that_then_ends(study):
         JOIN task_run ON task_run.flow_run_id = flow_run.id GROUP BY flow_run.id"""
     with closing(sqlite3.connect(study.root / ".prefect/prefect.db")) as database:
         flows = {name: (state, tasks) for name, state, tasks in database.execute(query)}
-    assert len(flows) == 6
+    assert len(flows) == 7
     # One task draws the set-points; each controller is trained, validated and recorded.
     assert flows["train grn"] == ("COMPLETED", 1 + 3 * 6)
 

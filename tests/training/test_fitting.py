@@ -1,3 +1,4 @@
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -8,13 +9,13 @@ import ddeepc
 from ddeepc import DeePCError
 from ddeepc.evaluation.closed_loop import Feedback, OpenLoop, run
 from ddeepc.evaluation.metrics import score
-from ddeepc.models.predictor import simulation_errors
-from ddeepc.models.refinement import fit_predictor
 from ddeepc.signals.hankel import hankel_to_fit
+from ddeepc.training.fitting import train
 from tests import reactor
 from tests.collection import CASES
 
 LOG = CASES["more_inputs"].log(500)
+MODEL = cache(lambda: ddeepc.identify(LOG))
 SMALL = {
     "deep_i": {"epochs": 20, "hidden": (16,)},
     "deep_rollout": {"batches": 30, "width": 8, "batch_size": 8},
@@ -23,7 +24,7 @@ SMALL = {
 
 def fitted(method, tmp_path, **options):
     options = SMALL[method] | {"t_ini": 4, "horizon": 3} | options
-    ddeepc.fit(LOG, method, **options).save(tmp_path / "c")
+    train(LOG, MODEL, method, **options).save(tmp_path / "c")
     return (tmp_path / "c").read_bytes()
 
 
@@ -68,6 +69,10 @@ def test_another_file_is_not_taken_for_a_checkpoint(tmp_path):
         ({"rate_limits": 0}, "above zero"),
         ({"output_weights": [1, -1]}, "above zero"),
         ({"t_ini": 2.5}, "whole number"),
+        ({"horizon": 201}, "from 2 to 200"),
+        ({"width": 64_000}, "4096"),
+        ({"method": "deep_i", "hidden": [64_000]}, "4096"),
+        ({"model": "model.npz"}, "what ddeepc.identify returns"),
         ({"seed": -1}, "seed"),
         ({"y_scale": (0, None)}, "finite"),
         ({"log": "run.csv"}, "read_log"),
@@ -89,14 +94,6 @@ def test_limits_may_be_one_sided_or_absent():
     assert u[0] >= 0 and u[1:].min() < -1
 
 
-def test_the_predictor_learns_a_gain_that_varies():
-    case = CASES["varying_gain"]
-    log, unseen = case.log(), case.log(1000, seed=1)
-    linear, full = (fit_predictor(log, batches=n) for n in (1, 300))
-    errors = [simulation_errors(model, unseen, 20).std() for model in (linear, full)]
-    assert errors[1] < 0.3 * errors[0]
-
-
 @pytest.mark.parametrize("method", ["deep_i", "deep_ii"])
 def test_the_papers_networks_beat_open_loop_on_the_authors_logs(method, shared_logs):
     training, hankel = (
@@ -109,7 +106,9 @@ def test_the_papers_networks_beat_open_loop_on_the_authors_logs(method, shared_l
     )
     brief = {"epochs": 80, "select": False, "learning_rate": 1e-3, "hidden": (64,)}
     limits = {"u_limits": reactor.U_LIMITS, "y_limits": reactor.Y_LIMITS}
-    controller = ddeepc.fit(training, method, hankel_log=hankel, **limits, **brief)
+    controller = train(
+        training, None, method, hankel_log=hankel, t_ini=10, horizon=10, **limits, **brief
+    )
     scenario = reactor.scenario()
     ours, held = (
         score(run(reactor.PLANT, policy, scenario), scenario, reactor.SPAN)
@@ -138,3 +137,17 @@ def test_given_hankel_matrices_are_the_ones_used():
     np.testing.assert_array_equal(half, own[:, ::2])
     with pytest.raises(DeePCError, match="35 rows"):
         ddeepc.fit(LOG, "deepc", hankel=built[1:], **options)
+
+
+def test_the_longest_horizons_train():
+    log = CASES["dead_time"].log(900)
+    controller = ddeepc.fit(log, t_ini=200, horizon=200, batches=1, batch_size=4, width=4)
+    controller.reset(0, 0)
+    controller.step(0, 0.5)
+    assert controller.plan.y.shape == (200, 1) and abs(controller.plan.y[-1, 0] - 0.5) < 0.05
+
+
+def test_a_given_model_is_the_one_that_fit_would_find(tmp_path):
+    for name, model in ("own", None), ("given", MODEL()):
+        ddeepc.fit(LOG, model=model, network=False).save(tmp_path / name)
+    assert (tmp_path / "own").read_bytes() == (tmp_path / "given").read_bytes()

@@ -7,6 +7,7 @@
 
 #define DD_ENTRY dd_step_anywhere
 #include "native.h"
+#include "derivative.c"
 
 static dd_entry *step_natively = dd_step_anywhere;
 
@@ -18,8 +19,8 @@ typedef struct {
     int native;       /* false: the subclass's `_solve` replaces the projection */
 } Kernel;
 
-enum { ARGUMENTS = 4 };
-static const char *const argument_text[ARGUMENTS] = {"y", "y_ref", "u_ref", "applied"};
+enum { ARGUMENTS = 5 };
+static const char *const argument_text[ARGUMENTS] = {"y", "y_ref", "u_ref", "applied", "d"};
 static PyObject *argument_names[ARGUMENTS];
 
 static int is_plain(PyObject *object, int type)
@@ -62,14 +63,17 @@ static PyObject *kernel_bind(Kernel *self, PyObject *args)
         return NULL;
     if (!(arrays = PyList_New(0))) return NULL;
     SIZE(kind); SIZE(constrained); SIZE(needs_u_ref); SIZE(m); SIZE(p); SIZE(t_ini);
-    SIZE(horizon); SIZE(features); SIZE(increments); SIZE(rows); SIZE(max_active);
+    SIZE(disturbances); SIZE(knots); SIZE(checks);
+    SIZE(features); SIZE(increments); SIZE(rows); SIZE(max_active);
     SIZE(max_iterations); SIZE(layers);
     TABLE(plus, NPY_INT); TABLE(minus, NPY_INT); TABLE(feature_low, NPY_DOUBLE);
     TABLE(feature_high, NPY_DOUBLE); TABLE(linear, NPY_DOUBLE); TABLE(gram, NPY_DOUBLE);
     TABLE(lower, NPY_DOUBLE); TABLE(upper, NPY_DOUBLE); TABLE(price, NPY_DOUBLE);
     TABLE(low, NPY_DOUBLE); TABLE(span, NPY_DOUBLE); TABLE(u_low, NPY_DOUBLE);
     TABLE(u_high, NPY_DOUBLE); TABLE(rate, NPY_DOUBLE); TABLE(near_low, NPY_DOUBLE);
-    TABLE(near_high, NPY_DOUBLE); TABLE(compliance, NPY_DOUBLE);
+    TABLE(near_high, NPY_DOUBLE); TABLE(compliance, NPY_DOUBLE); TABLE(rest, NPY_DOUBLE);
+    TABLE(trusted_low, NPY_DOUBLE); TABLE(trusted_high, NPY_DOUBLE); TABLE(approach, NPY_DOUBLE);
+    STATE(lower, NPY_DOUBLE); STATE(upper, NPY_DOUBLE);
     STATE(window, NPY_DOUBLE); STATE(last, NPY_DOUBLE); STATE(x, NPY_DOUBLE);
     STATE(proposal, NPY_DOUBLE); STATE(plan, NPY_DOUBLE); STATE(multiplier, NPY_DOUBLE);
     STATE(factor, NPY_DOUBLE); STATE(pivot, NPY_DOUBLE); STATE(direction, NPY_DOUBLE);
@@ -105,22 +109,48 @@ static int unbound(const Kernel *self)
     return !self->arrays;
 }
 
+/* True if `array` holds `rows` rows of `columns` values of this type. */
+static int is_table(PyArrayObject *array, int type, npy_intp rows, npy_intp columns)
+{
+    return is_plain((PyObject *)array, type) && PyArray_SIZE(array) == rows * columns;
+}
+
 static PyObject *kernel_reset(Kernel *self, PyObject *args)
 {
-    PyArrayObject *u, *y;
-    if (unbound(self) || !PyArg_ParseTuple(args, "OO", &u, &y)) return NULL;
-    if (!is_plain((PyObject *)u, NPY_DOUBLE) || !is_plain((PyObject *)y, NPY_DOUBLE) ||
-        PyArray_SIZE(u) * self->model.p != PyArray_SIZE(y) * self->model.m)
-        return PyErr_Format(PyExc_TypeError, "_reset needs two float64 tables of equal length");
-    return PyBool_FromLong(dd_reset(&self->model, &self->state, PyArray_DATA(u), PyArray_DATA(y),
-                                    (int)(PyArray_SIZE(u) / self->model.m)));
+    const dd_model *c = &self->model;
+    PyArrayObject *u, *y, *d;
+    int rows;
+    if (unbound(self) || !PyArg_ParseTuple(args, "OOOi", &u, &y, &d, &rows)) return NULL;
+    if (!is_table(u, NPY_DOUBLE, rows, c->m) || !is_table(y, NPY_DOUBLE, rows, c->p) ||
+        !is_table(d, NPY_DOUBLE, rows, c->disturbances))
+        return PyErr_Format(PyExc_TypeError, "_reset needs three float64 tables of equal length");
+    return PyBool_FromLong(
+        dd_reset(c, &self->state, PyArray_DATA(u), PyArray_DATA(y), PyArray_DATA(d), rows));
+}
+
+/* _first_moves(proposals, inputs, derivatives, count): dd_first_move for each of `count` rows. */
+static PyObject *kernel_first_moves(Kernel *self, PyObject *args)
+{
+    const dd_model *c = &self->model;
+    const int size = (c->knots + 1) * c->m;
+    PyArrayObject *in, *out, *slopes;
+    int count;
+    if (unbound(self) || !PyArg_ParseTuple(args, "OOOi", &in, &out, &slopes, &count)) return NULL;
+    if (c->kind != DD_PREDICTIVE || !is_table(in, NPY_FLOAT, count, size) ||
+        !is_table(out, NPY_FLOAT, count, c->m) || !is_table(slopes, NPY_FLOAT, count, c->m * size))
+        return PyErr_Format(PyExc_TypeError, "_first_moves needs three float32 tables that fit");
+    for (npy_intp k = 0; k < count; k++)
+        dd_first_move(c, &self->state, (const float *)PyArray_DATA(in) + k * size,
+                      (float *)PyArray_DATA(out) + k * c->m,
+                      (float *)PyArray_DATA(slopes) + k * c->m * size);
+    Py_RETURN_NONE;
 }
 
 static int sort_arguments(PyObject *const *args, Py_ssize_t count, PyObject *keywords,
                           PyObject **given)
 {
     if (count > ARGUMENTS) {
-        PyErr_SetString(PyExc_TypeError, "step() takes y, y_ref, u_ref and applied, no more");
+        PyErr_SetString(PyExc_TypeError, "step() takes y, y_ref, u_ref, applied and d, no more");
         return 0;
     }
     for (Py_ssize_t i = 0; i < count; i++) given[i] = args[i];
@@ -143,14 +173,16 @@ static int sort_arguments(PyObject *const *args, Py_ssize_t count, PyObject *key
 /* True if every argument is ready for the kernel as it stands. */
 static int point_at(const Kernel *self, PyObject *const *given, const real **in)
 {
+    const dd_model *c = &self->model;
+    const int sizes[ARGUMENTS] = {c->p, c->p, c->m, c->m, c->disturbances};
     for (int i = 0; i < ARGUMENTS; i++) {
         PyArrayObject *array = (PyArrayObject *)given[i];
         in[i] = NULL;
         if (i == 2 && !self->model.needs_u_ref) continue;
         if (!given[i] || given[i] == Py_None) {
-            if (i == 1 || i == 2) return 0;
+            if (i == 1 || i == 2 || (i == 4 && self->model.disturbances)) return 0;
         } else if (is_plain(given[i], NPY_DOUBLE) && PyArray_NDIM(array) == 1 &&
-                   PyArray_DIM(array, 0) == (i < 2 ? self->model.p : self->model.m)) {
+                   PyArray_DIM(array, 0) == sizes[i]) {
             in[i] = PyArray_DATA(array);
         } else {
             return 0;
@@ -163,7 +195,7 @@ static int step_with_solver(Kernel *self, const real *const *in, real *u)
 {
     const dd_model *c = &self->model;
     const dd_state *s = &self->state;
-    int status = dd_record(c, s, in[0], in[1], in[2], in[3]);
+    int status = dd_record(c, s, in[0], in[1], in[2], in[3], in[4]);
     if (!(status & DD_HELD)) {
         PyObject *flags = PyObject_CallMethod((PyObject *)self, "_solve", "i", dd_plan(c, s));
         if (!flags) return -1;
@@ -182,9 +214,10 @@ static PyObject *kernel_step(Kernel *self, PyObject *const *args, Py_ssize_t cou
     if (unbound(self) || !sort_arguments(args, count, keywords, given)) return NULL;
     if (!point_at(self, given, in)) {
         /* Python converts anything unusual, or says what is wrong with it. */
-        prepared = PyObject_CallMethod((PyObject *)self, "_prepare", "OOOO", given[0], given[1],
+        prepared = PyObject_CallMethod((PyObject *)self, "_prepare", "OOOOO", given[0], given[1],
                                        given[2] ? given[2] : Py_None,
-                                       given[3] ? given[3] : Py_None);
+                                       given[3] ? given[3] : Py_None,
+                                       given[4] ? given[4] : Py_None);
         if (!prepared) return NULL;
         if (!PyTuple_Check(prepared) || PyTuple_GET_SIZE(prepared) != ARGUMENTS ||
             !point_at(self, PySequence_Fast_ITEMS(prepared), in)) {
@@ -208,7 +241,7 @@ static void kernel_dealloc(Kernel *self)
 }
 
 PyDoc_STRVAR(step_doc,
-"step($self, /, y, y_ref, u_ref=None, applied=None)\n--\n\n"
+"step($self, /, y, y_ref, u_ref=None, applied=None, d=None)\n--\n\n"
 "Return the input to apply now, shape (inputs,). All values are in the plant's units.\n\n"
 "Parameters\n----------\n"
 "y : array, shape (outputs,)\n"
@@ -218,11 +251,14 @@ PyDoc_STRVAR(step_doc,
 "u_ref : array, shape (inputs,), optional\n"
 "    The set-point's steady-state input, for the methods that need it.\n"
 "applied : array, shape (inputs,), optional\n"
-"    What the actuator really did over the last period, if not the last command.\n");
+"    What the actuator really did over the last period, if not the last command.\n"
+"d : array, shape (disturbances,), optional\n"
+"    The fresh values of the measured disturbances, for a controller that has them.\n");
 
 static PyMethodDef kernel_methods[] = {
     {"step", (PyCFunction)(void (*)(void))kernel_step, METH_FASTCALL | METH_KEYWORDS, step_doc},
     {"_bind", (PyCFunction)kernel_bind, METH_VARARGS, NULL},
+    {"_first_moves", (PyCFunction)kernel_first_moves, METH_VARARGS, NULL},
     {"_reset", (PyCFunction)kernel_reset, METH_VARARGS, NULL},
     {NULL, NULL, 0, NULL},
 };

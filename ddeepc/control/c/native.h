@@ -22,5 +22,5 @@ dd_entry dd_step_anywhere, dd_step_avx2, dd_step_avx512;
 
 int DD_ENTRY(const dd_model *c, const dd_state *s, const real *const *in, real *u)
 {
-    return dd_step(c, s, in[0], in[1], in[2], in[3], u);
+    return dd_step(c, s, in[0], in[1], in[2], in[3], in[4], u);
 }

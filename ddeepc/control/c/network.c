@@ -100,7 +100,7 @@ static inline real dd_anchor(const dd_model *c, const dd_state *s, int i)
 
 static void dd_linear(const dd_model *c, const dd_state *s)
 {
-    const int size = c->horizon * (c->m + c->p);
+    const int size = dd_plan_size(c);
     real *restrict plan = s->proposal;
     for (int j = 0; j < size; j++) plan[j] = 0;
     for (int i = 0; i < c->features; i++) {
@@ -113,7 +113,7 @@ static void dd_linear(const dd_model *c, const dd_state *s)
 /* The paper's network, with [U_f; Y_f] folded into its last layer. */
 static void dd_perceptron(const dd_model *c, const dd_state *s)
 {
-    const int size = c->horizon * (c->m + c->p);
+    const int size = dd_plan_size(c);
     float *in = s->b, *out = s->a;
     dd_dense(&c->layer[0], s->a, in);
     for (int i = 1; i < c->layers; i++) {
@@ -125,16 +125,12 @@ static void dd_perceptron(const dd_model *c, const dd_state *s)
     for (int j = 0; j < size; j++) s->proposal[j] = (real)in[j];
 }
 
-/* Gains that depend on the situation, times features that vanish at rest on target. */
-static void dd_gated(const dd_model *c, const dd_state *s)
+/* Gains that depend on the situation, times features that vanish at rest on target. They take the
+ * place of the features that follow those. */
+DD_INLINE void dd_gates(const dd_model *c, const dd_state *s)
 {
-    const int m = c->m, p = c->p, moves = c->horizon * m, size = c->horizon * (m + p);
     const int width = c->layer[1].inputs;
-    const real *latest_u = s->window + (c->t_ini - 1) * m;
-    const real *latest_y = s->window + c->t_ini * (m + p);
     float *x = s->a, *tail = x + c->increments, *b = s->b, *gate = s->c;
-    real *restrict plan = s->proposal;
-
     dd_dense(&c->layer[0], x, b);
     dd_rectified(&c->layer[1], s, b, gate);
     dd_dense(&c->layer[2], x, b);
@@ -142,6 +138,50 @@ static void dd_gated(const dd_model *c, const dd_state *s)
         const float negated = -gate[j];
         tail[j] = b[j] * gate[j] / (1 + (gate[j] > negated ? gate[j] : negated));
     }
+}
+
+/* Adds the latest values to a plan of `changes`, and narrows the input limits to the trusted range.
+ * That stretches to where the input is, and to where the plan ends, which the set-point needs. */
+static inline void dd_from_changes(const dd_model *c, const dd_state *s, const float *changes)
+{
+    const int m = c->m, p = c->p, moves = c->knots * m, size = dd_plan_size(c);
+    const real *latest_u = s->window + (c->t_ini - 1) * m;
+    const real *latest_y = s->window + c->t_ini * (m + p);
+    real *restrict plan = s->proposal;
+    for (int i = 0; i < m; i++) {
+        const real now = latest_u[i], end = now + (real)changes[moves - m + i];
+        const real least = dd_min(dd_min(now, end), c->trusted_low[i]);
+        const real most = dd_max(dd_max(now, end), c->trusted_high[i]);
+        const real low = dd_clip(least, c->lower[i], c->upper[i]);
+        const real high = dd_clip(most, c->lower[i], c->upper[i]);
+        for (int j = i; j < moves; j += m) {
+            plan[j] = now + (real)changes[j];
+            s->lower[j] = low;
+            s->upper[j] = high;
+        }
+    }
+    for (int i = 0; i < p; i++)
+        for (int j = moves + i; j < size; j += p) plan[j] = latest_y[i] + (real)changes[j];
+}
+
+/* The linear predictive controller, with the network's correction folded into its layer. */
+static void dd_predictive(const dd_model *c, const dd_state *s)
+{
+    if (c->layers > 1) dd_gates(c, s);
+    dd_dense(&c->layer[c->layers - 1], s->a, s->b);
+    dd_from_changes(c, s, s->b);
+}
+
+/* deep_rollout of format 1: the network plans the inputs, and a linear layer the outputs. */
+static void dd_gated(const dd_model *c, const dd_state *s)
+{
+    const int m = c->m, p = c->p, moves = c->knots * m, size = dd_plan_size(c);
+    const real *latest_u = s->window + (c->t_ini - 1) * m;
+    const real *latest_y = s->window + c->t_ini * (m + p);
+    float *x = s->a, *tail = x + c->increments, *b = s->b;
+    real *restrict plan = s->proposal;
+
+    dd_gates(c, s);
     dd_dense(&c->layer[3], x, b);
 
     /* The network was trained with its inputs saturating, so that is part of it. */
@@ -159,15 +199,23 @@ static void dd_gated(const dd_model *c, const dd_state *s)
         }
     }
     dd_dense(&c->layer[4], x, b);
-    for (int j = 0; j < c->horizon * p; j += p)
+    for (int j = 0; j < c->checks * p; j += p)
         for (int i = 0; i < p; i++) plan[moves + j + i] = latest_y[i] + (real)b[j + i];
+}
+
+static inline void dd_add_rates(const dd_model *c, const dd_state *s)
+{
+    const int m = c->m, size = dd_plan_size(c);
+    real *plan = s->proposal;
+    for (int j = 0; j < c->rows - size; j++)
+        plan[size + j] = plan[j] - (j < m ? dd_anchor(c, s, j) : plan[j - m]);
 }
 
 static void dd_propose(const dd_model *c, const dd_state *s)
 {
-    const int m = c->m, size = c->horizon * (m + c->p), features = c->features;
+    const int features = c->features;
     const real *restrict window = s->window;
-    real *restrict x = s->x, *plan = s->proposal;
+    real *restrict x = s->x;
     float *restrict a = s->a;
     for (int i = 0; i < features; i++) x[i] = window[c->plus[i]] - window[c->minus[i]];
     for (int i = 0; i < features; i++) {
@@ -176,7 +224,7 @@ static void dd_propose(const dd_model *c, const dd_state *s)
     }
     if (c->kind == DD_LINEAR) dd_linear(c, s);
     else if (c->kind == DD_PERCEPTRON) dd_perceptron(c, s);
-    else dd_gated(c, s);
-    for (int j = 0; j < c->rows - size; j++)
-        plan[size + j] = plan[j] - (j < m ? dd_anchor(c, s, j) : plan[j - m]);
+    else if (c->kind == DD_GATED) dd_gated(c, s);
+    else dd_predictive(c, s);
+    dd_add_rates(c, s);
 }

@@ -24,9 +24,9 @@
 
 static inline real *dd_factor_row(const dd_state *s, int k) { return s->factor + k * (k - 1) / 2; }
 
-static inline real dd_limit(const dd_model *c, const dd_state *s, int row)
+static inline real dd_limit(const dd_state *s, int row)
 {
-    return s->side[row] > 0 ? c->lower[row] : c->upper[row];
+    return s->side[row] > 0 ? s->lower[row] : s->upper[row];
 }
 
 static inline void dd_push(const dd_model *c, const dd_state *s, int row, real force)
@@ -45,6 +45,17 @@ static inline void dd_forward(const dd_state *s, int count, real *x)
         real sum = x[i];
         for (int j = 0; j < i; j++) sum -= row[j] * x[j];
         x[i] = sum;
+    }
+}
+
+/* Solves L D L' x = x in place. */
+static inline void dd_solve(const dd_state *s, int count, real *x)
+{
+    dd_forward(s, count, x);
+    for (int i = 0; i < count; i++) x[i] /= s->pivot[i];
+    for (int i = count - 1; i > 0; i--) {
+        const real *factor = dd_factor_row(s, i), value = x[i];
+        for (int j = 0; j < i; j++) x[j] -= factor[j] * value;
     }
 }
 
@@ -97,13 +108,8 @@ static int dd_advance(const dd_model *c, const dd_state *s, int count)
     real *direction = s->direction, length = 1;
     int stopped = -1, given_up = 0;
     for (int i = 0; i < count; i++)
-        direction[i] = dd_limit(c, s, s->active[i]) - s->plan[s->active[i]];
-    dd_forward(s, count, direction);
-    for (int i = 0; i < count; i++) direction[i] /= s->pivot[i];
-    for (int i = count - 1; i > 0; i--) {
-        const real *factor = dd_factor_row(s, i), value = direction[i];
-        for (int j = 0; j < i; j++) direction[j] -= factor[j] * value;
-    }
+        direction[i] = dd_limit(s, s->active[i]) - s->plan[s->active[i]];
+    dd_solve(s, count, direction);
     for (int i = 0; i < count; i++) {
         const int row = s->active[i], rising = (real)s->side[row] * direction[i] > 0;
         const real force = dd_abs(s->multiplier[row]), speed = dd_abs(direction[i]);
@@ -132,7 +138,7 @@ static int dd_worst(const dd_model *c, const dd_state *s)
     real worst = DD_TOLERANCE;
     int found = -1;
     for (int row = 0; row < c->rows; row++) {
-        const real below = c->lower[row] - s->plan[row], above = s->plan[row] - c->upper[row];
+        const real below = s->lower[row] - s->plan[row], above = s->plan[row] - s->upper[row];
         const int side = s->side[row];
         real excess = below > above ? below : above;
         if (side) excess = side == 2 ? -below : side == -2 ? -above : 0;
@@ -169,7 +175,7 @@ static int dd_project(const dd_model *c, const dd_state *s)
         const int row = dd_worst(c, s);
         if (row < 0) status = DD_PROJECTED;
         if (row < 0 || count == c->max_active) break;
-        s->side[row] = s->side[row] ? s->side[row] / 2 : s->plan[row] < c->lower[row] ? 1 : -1;
+        s->side[row] = s->side[row] ? s->side[row] / 2 : s->plan[row] < s->lower[row] ? 1 : -1;
         dd_append(c, s, count++, row);
     }
     for (int row = 0; row < c->rows; row++) {

@@ -40,12 +40,12 @@ def fit_outputs(spec: Spec) -> list[Arx]:
 
     The lags reach over the longer of `t_ini` and `horizon`, and so over the dead time.
     """
-    m, p, past = spec.m, spec.p, spec.t_ini
+    m, p, (past, future) = spec.m, spec.p, spec.hankel_rows
     columns = spec.hankel.T
-    blocks = np.split(columns, np.cumsum([past * m, past * p, spec.horizon * m]), axis=1)
+    blocks = np.split(columns, np.cumsum([past * m, past * p, future * m]), axis=1)
     u = spec.u_scale.undo(np.hstack(blocks[0::2]).reshape(len(columns), -1, m))
     y = spec.y_scale.undo(np.hstack(blocks[1::2]).reshape(len(columns), -1, p))
-    lags = min(max(past, spec.horizon), MOST_LAGS)
+    lags = min(max(past, future), MOST_LAGS)
     return [_fit(u, y[:, :, j], lags, float(spec.seen.span[j])) for j in range(p)]
 
 

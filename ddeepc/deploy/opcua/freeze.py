@@ -41,7 +41,7 @@ class FreezeDetector:
     def __init__(self, controller: Controller, thresholds: Mapping[str, float]) -> None:
         models = zip(controller.outputs, fit_outputs(controller.spec), strict=True)
         # Waiting half a horizon allows for a dead time that has grown since the log.
-        delay = max(3, controller.horizon // 2)
+        delay = max(3, controller.spec.hankel_rows[1] // 2)
         self._inputs = controller.inputs
         self._sensors = {y: _Sensor(model, delay, thresholds.get(y)) for y, model in models}
         self._tick = 0

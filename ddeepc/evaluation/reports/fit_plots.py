@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ddeepc.control.controller import Controller
-from ddeepc.evaluation.reports.stress import Outcome
+from ddeepc.evaluation.stress import Outcome
 from ddeepc.models.held_out import HeldOut
 from ddeepc.signals.log import Array, Log
 
@@ -16,10 +16,12 @@ _COLOURS = "#1f6fb2", "#23863b", "#d1600a", "#8a4fb5"
 
 
 def data_figure(log: Log) -> Figure:
-    figure, axes, unit = _stack((*log.outputs, *log.inputs), len(log), log.period)
+    figure, axes, unit = _stack(
+        (*log.outputs, *log.inputs, *log.disturbances), len(log), log.period
+    )
     # A long log is drawn as the band between each stretch's extremes, which hides no spike.
     firsts = np.arange(0, len(log), max(1, len(log) // _POINTS))
-    for k, (panel, column) in enumerate(zip(axes, (*log.y.T, *log.u.T), strict=True)):
+    for k, (panel, column) in enumerate(zip(axes, (*log.y.T, *log.u.T, *log.d.T), strict=True)):
         band = np.c_[np.minimum.reduceat(column, firsts), np.maximum.reduceat(column, firsts)]
         is_output = k < len(log.outputs)
         panel.plot(

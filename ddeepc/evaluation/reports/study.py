@@ -18,7 +18,7 @@ Table = dict[str, Any]
 _UNPUBLISHED = Published({}, "", "")
 # A figure is drawn if the plant has its last row.
 _FIGURES = {
-    "Trained on rollouts": ["oracle", "deepc_regularized", "deep_rollout"],
+    "Trained on rollouts": ["oracle", "deepc_regularized", "deep_rollout_linear", "deep_rollout"],
     "Deep DeePC-I": ["open_loop", "deepc", "deep_i_unconstrained", "deep_i"],
     "Deep DeePC-II": ["deepc", "deep_ii_unconstrained", "deep_ii"],
 }
@@ -40,6 +40,9 @@ def _section(plant: PlantResults) -> dict[str, Any]:
         "title": plant.title,
         "about": plant.training,
         "caveat": paper.caveat,
+        "doubts": {
+            name: c["reasons"] for name, c in controllers.items() if c.get("verdict") == "doubtful"
+        },
         "wins": baseline_wins(plant),
         "nominal": _nominal(plant, paper),
         "trials": _trials(plant, paper),

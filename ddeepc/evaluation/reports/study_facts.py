@@ -63,7 +63,13 @@ PAPER = {
     ),
 }
 
-_BASELINES = "open_loop", "deepc", "deepc_regularized_untuned", "deepc_regularized"
+_BASELINES = (
+    "open_loop",
+    "deepc",
+    "deepc_regularized_untuned",
+    "deepc_regularized",
+    "deep_rollout_linear",
+)
 _NETWORKS = "deep_i", "deep_ii", "deep_rollout"
 # The figure by which each case is judged, and how to say so.
 _CONTESTS = {

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ddeepc.errors import DeePCError
-from ddeepc.signals.log import Log, join
+from ddeepc.signals.log import Log, inputs_as_disturbances, join
 from ddeepc.signals.reading.clock import in_seconds, read_moments
 from ddeepc.signals.reading.gaps import cut_at_gaps, fill_gaps
 from ddeepc.signals.reading.names import Key, is_position, matches, plain
@@ -31,6 +31,7 @@ def read_log(
     time: Key | None = None,
     period: float | None = None,
     *,
+    disturbances: Key | Sequence[Key] | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
     dayfirst: bool | None = None,
@@ -52,6 +53,8 @@ def read_log(
         names another unit or they are epoch values. Without it, rows are `period` apart.
     period : float, optional
         Seconds between the rows of the result. By default the log's own, or 1 without `time`.
+    disturbances : sequence of str or int, optional
+        Columns that act on the plant and are measured, but are not ours to set.
     encoding : str, optional
         Of a text file, such as ``"cp1250"``.
     decimal : {".", ","}, optional
@@ -70,7 +73,9 @@ def read_log(
     Log(3 rows in 1 experiment(s), period=60, inputs=['valve'], outputs=['level'])
     """
     u_keys, y_keys = _keys(inputs, "inputs"), _keys(outputs, "outputs")
-    signals = [*u_keys, *y_keys]
+    none = disturbances is None or (isinstance(disturbances, list | tuple) and not disturbances)
+    d_keys = [] if none else _keys(disturbances, "disturbances")
+    signals = [*u_keys, *d_keys, *y_keys]  # a disturbance is read and mended as an input is
     keys = signals if time is None else [*signals, *_keys([time], "time")]
     period = None if period is None else checked_period(period)
     if decimal not in (None, ".", ","):
@@ -80,7 +85,7 @@ def read_log(
     if dayfirst not in (None, True, False):
         raise DeePCError(f"dayfirst is {dayfirst!r}. Give True or False.")
 
-    sources, split = _sources(source), len(u_keys)
+    sources, split = _sources(source), len(u_keys) + len(d_keys)
     logs: list[tuple[str, Log]] = []
     names: list[str] = []
     total = 0
@@ -105,7 +110,7 @@ def read_log(
             notes=table.notes,
         )
         logs.append((table.source, log))
-    return _joined(logs, period)
+    return inputs_as_disturbances(_joined(logs, period), len(d_keys))
 
 
 def _samples(

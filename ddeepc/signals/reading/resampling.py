@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from ddeepc.errors import DeePCError
-from ddeepc.signals.log import Array, Log
+from ddeepc.signals.log import Array, Log, changed
 from ddeepc.signals.reading.table import count
 
 SAME_PERIOD = 5e-3  # two clocks differ by this much; resampling would only blur the log
@@ -17,7 +17,7 @@ def resample(log: Log, period: float) -> Log:
 
     The new ``u[k]`` is the mean input from instant k until the next. The new ``y[k]`` is the mean
     of the samples in the half period up to instant k, which filters noise, delays by a quarter
-    of a period, and never shows what ``u[k]`` did.
+    of a period, and never shows what ``u[k]`` did. Disturbances are treated as inputs are.
 
     Examples
     --------
@@ -37,18 +37,11 @@ def resample(log: Log, period: float) -> Log:
         )
     notes = list(log.notes)
     if abs(ratio - 1) <= SAME_PERIOD:
-        return Log(
-            log.u,
-            log.y,
-            period,
-            inputs=log.inputs,
-            outputs=log.outputs,
-            starts=log.starts,
-            notes=notes,
-        )
+        return changed(log, period=period)
+    driving = np.hstack([log.u, log.d])
     bounds = list(pairwise((*log.starts, len(log))))
     parts = [
-        _resampled(log.u[a:b], log.y[a:b], ratio) for a, b in bounds if b - a >= 2 * ratio - 1e-6
+        _resampled(driving[a:b], log.y[a:b], ratio) for a, b in bounds if b - a >= 2 * ratio - 1e-6
     ]
     if not parts:
         longest = max(b - a for a, b in bounds) * log.period
@@ -61,15 +54,8 @@ def resample(log: Log, period: float) -> Log:
         notes.append(f"Left out {count(short, 'experiment')} shorter than two such periods.")
     us, ys = zip(*parts, strict=True)
     starts = np.cumsum([0, *map(len, us[:-1])]).tolist()
-    return Log(
-        np.vstack(us),
-        np.vstack(ys),
-        period,
-        inputs=log.inputs,
-        outputs=log.outputs,
-        starts=starts,
-        notes=notes,
-    )
+    u, d = np.hsplit(np.vstack(us), [len(log.inputs)])
+    return changed(log, u=u, y=np.vstack(ys), d=d, period=period, starts=starts, notes=notes)
 
 
 def checked_period(period: float) -> float:

@@ -13,7 +13,8 @@ from ddeepc.errors import DeePCError
 from ddeepc.study.shared.files import files_in, write_bytes, yaml_editor
 from ddeepc.study.shared.params import Logged, Params, load_params
 from ddeepc.study.shared.paths import REPORT, PlantPaths
-from ddeepc.study.stages.generate import read_logs
+from ddeepc.study.stages.generate import read_files
+from ddeepc.study.stages.identify import identify_logged
 
 Files = dict[Path, bytes]
 _PARAMS = Path("params.yaml")
@@ -69,7 +70,7 @@ def new_logs(params: Params, plant: str, logs: list[str]) -> Files:
             for path, content in new.items():
                 Path(folder, path.name).write_bytes(content)
             try:
-                read_logs(given.data, folder)
+                identify_logged(*read_files(given.data, folder), folder)
             except DeePCError as error:
                 words = str(error).replace(f"{folder}/", "").replace(folder, "the new logs")
                 raise DeePCError(f"Nothing was added to {source}. {words}") from None

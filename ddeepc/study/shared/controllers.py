@@ -29,10 +29,21 @@ class Strategy:
     """The name of its file and MLflow run, or of a baseline that has neither."""
     file: bytes = b""
     constrained: bool = True
+    network: bool = True
+    """False is deep_rollout's linear controller alone."""
+
+    @property
+    def form(self) -> str:
+        """How it differs from the controller as stored, in a word; empty if it does not."""
+        return "unconstrained" if not self.constrained else "" if self.network else "linear"
 
     @property
     def name(self) -> str:
-        return self.controller if self.constrained else f"{self.controller}_unconstrained"
+        return f"{self.controller}_{self.form}" if self.form else self.controller
+
+    def load(self) -> Controller:
+        spec = deserialize(self.file).spec
+        return Controller(spec if self.network else replace(spec, layers=()), self.constrained)
 
 
 def trained_strategies(plant: str) -> list[Strategy]:
@@ -43,6 +54,8 @@ def trained_strategies(plant: str) -> list[Strategy]:
         file = files[name].read_bytes()
         if name in ALSO_UNCONSTRAINED:
             strategies.append(Strategy(name, file, constrained=False))
+        if deserialize(file).spec.forecast:
+            strategies.append(Strategy(name, file, network=False))
         strategies.append(Strategy(name, file))
     return strategies
 

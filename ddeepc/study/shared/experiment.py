@@ -1,5 +1,6 @@
 """A plant's logs, and the simulator or learned predictor on which its controllers are scored."""
 
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -7,11 +8,12 @@ import cloudpickle
 import numpy as np
 
 from ddeepc.errors import DeePCError
+from ddeepc.models.model import Model
 from ddeepc.models.predictor import Predictor
 from ddeepc.plants import Plant, simulate
 from ddeepc.signals.excitation import random_steps
 from ddeepc.signals.log import Array, Log
-from ddeepc.signals.scaling import Scale
+from ddeepc.signals.scaling import Scale, scale_of
 from ddeepc.study.shared.files import (
     atomic_folder,
     read_arrays,
@@ -19,6 +21,7 @@ from ddeepc.study.shared.files import (
     write_arrays,
     write_json,
 )
+from ddeepc.study.shared.model_files import load_model
 from ddeepc.study.shared.params import PlantParams, Range, Simulated
 from ddeepc.study.shared.paths import PlantPaths
 from ddeepc.study.shared.simulators import build_simulator, code_hash
@@ -43,6 +46,10 @@ class ExperimentData:
     t_ini: int = 0
     horizon: int = 0
     """Both are zero until the Hankel stage has fixed them."""
+    estimated: tuple[str, ...] = ()
+    """Those of the two that params.yaml leaves open. deep_rollout then chooses its own."""
+    model: Model | None = None
+    """The identify stage's. Without one, `fit` identifies the plant itself."""
 
     @property
     def learned(self) -> bool:
@@ -82,6 +89,22 @@ def excite(plant: Plant, x0: Array, u_scale: Scale, samples: int, hold: int, see
     return Log(u, y, plant.period, inputs=plant.inputs, outputs=plant.outputs)
 
 
+def with_horizons(experiment: ExperimentData, built: Mapping[str, Any]) -> ExperimentData:
+    """Return the experiment with the horizons of the hankel stage's arrays."""
+    estimated = tuple(map(str, built.get("estimated", ())))
+    return replace(
+        experiment, t_ini=int(built["t_ini"]), horizon=int(built["horizon"]), estimated=estimated
+    )
+
+
+def on_model(name: str, log: Log, model: Model) -> ExperimentData:
+    """Return a plant of which there are only logs, with its model in place of a simulator."""
+    predictor = model.predictor()
+    # It starts where the last experiment ended.
+    x0 = predictor.state(log.u[None, :-1], log.y[None])[0]
+    return ExperimentData(name, predictor, x0, log, None, scale_of(log.u, log.inputs), model=model)
+
+
 def as_scale(ends: Range, columns: int) -> Scale:
     """Return the scale that takes a finite range to 0 and 1."""
     low, high = ends.arrays(columns)
@@ -91,13 +114,7 @@ def as_scale(ends: Range, columns: int) -> Scale:
 def save_experiment(experiment: ExperimentData, params: PlantParams, notes: list[str]) -> None:
     """Write the generate stage's folder. `notes` are the diagnosis's findings, for the report."""
     log, plant = experiment.log, experiment.plant
-    about: dict[str, Any] = {
-        "inputs": log.inputs,
-        "outputs": log.outputs,
-        "period": log.period,
-        "notes": notes,
-    }
-    arrays = {"u": log.u, "y": log.y, "starts": log.starts, "x0": experiment.x0}
+    about, arrays = _about(log, notes), _log_arrays(log) | {"x0": experiment.x0}
     arrays |= _scale_arrays("u", experiment.u_scale)
     if isinstance(params.data, Simulated) and experiment.hankel_log:
         arrays |= {"hankel_u": experiment.hankel_log.u, "hankel_y": experiment.hankel_log.y}
@@ -107,7 +124,35 @@ def save_experiment(experiment: ExperimentData, params: PlantParams, notes: list
     elif isinstance(plant, Predictor):
         arrays |= {name: getattr(plant, name) for name in (*_WEIGHTS, "lags")}
         arrays |= _scale_arrays("model_u", plant.u_scale) | _scale_arrays("model_y", plant.y_scale)
-    with atomic_folder(PlantPaths(experiment.name).experiment) as folder:
+    _write(experiment.name, arrays, about)
+
+
+def save_logged(name: str, log: Log, recorded: Log) -> None:
+    """Write the generate stage's folder for a plant of log files."""
+    about, arrays = _about(log, list(log.notes)), _log_arrays(log)
+    if recorded is not log:
+        arrays |= _log_arrays(recorded, "recorded_")
+        about["recorded_period"] = recorded.period
+    _write(name, arrays, about)
+
+
+def _about(log: Log, notes: list[str]) -> dict[str, Any]:
+    names = {"inputs": log.inputs, "outputs": log.outputs, "disturbances": log.disturbances}
+    return names | {"period": log.period, "notes": notes}
+
+
+def _log_arrays(log: Log, prefix: str = "") -> dict[str, Any]:
+    return {prefix + key: getattr(log, key) for key in ("u", "y", "d", "starts")}
+
+
+def _log_from(arrays: dict[str, Any], about: dict[str, Any], prefix: str = "") -> Log:
+    tables = {key: arrays.get(prefix + key) for key in ("u", "y", "d", "starts")}
+    names = {key: about.get(key) for key in ("inputs", "outputs", "disturbances")}
+    return Log(period=about[f"{prefix}period"], **tables, **names)
+
+
+def _write(name: str, arrays: dict[str, Any], about: dict[str, Any]) -> None:
+    with atomic_folder(PlantPaths(name).experiment) as folder:
         write_arrays(folder / "logs.npz", arrays)
         write_json(folder / "about.json", about)
 
@@ -116,33 +161,42 @@ def load_logs(name: str) -> tuple[Log, Log | None]:
     """Return the plant's training log, and its Hankel log if it has one."""
     arrays, about = _read(name)
     names = {"inputs": about["inputs"], "outputs": about["outputs"]}
-    log = Log(arrays["u"], arrays["y"], about["period"], starts=arrays["starts"], **names)
+    log = _log_from(arrays, about)
     if "simulator" not in about:
         return log, None
     return log, Log(arrays["hankel_u"], arrays["hankel_y"], log.period, **names)
 
 
+def load_recorded(name: str) -> Log:
+    """Return the plant's log as it was before it was resampled."""
+    arrays, about = _read(name)
+    return _log_from(arrays, about, "recorded_" * ("recorded_period" in about))
+
+
 def load_experiment(name: str, params: PlantParams, horizons: bool = True) -> ExperimentData:
-    """Return what the generate stage wrote, with the Hankel stage's `horizons`."""
+    """Return what the generate and identify stages wrote, with the Hankel stage's `horizons`."""
     arrays, about = _read(name)
     log, hankel_log = load_logs(name)
 
     def scale(prefix: str) -> Scale:
         return Scale(arrays[f"{prefix}_low"], arrays[f"{prefix}_span"])
 
-    plant: Plant
+    plant: Plant | None = None
+    model = load_model(name)
     if "simulator" in about:
         plant = build_simulator(about["simulator"], about["arguments"], arrays["x0"], params.source)
-    else:
+    elif "lags" in arrays:  # a flow of the user's own has stored its stand-in for the plant
         scales, weights = (scale("model_u"), scale("model_y")), [arrays[key] for key in _WEIGHTS]
         plant = Predictor(
             log.inputs, log.outputs, log.period, *scales, int(arrays["lags"]), *weights
         )
-    experiment = ExperimentData(name, plant, arrays["x0"], log, hankel_log, scale("u"))
-    if not horizons:
-        return experiment
-    hankel = read_arrays(PlantPaths(name).hankel)
-    return replace(experiment, t_ini=int(hankel["t_ini"]), horizon=int(hankel["horizon"]))
+    if plant is not None:
+        made = ExperimentData(name, plant, arrays["x0"], log, hankel_log, scale("u"), model=model)
+    elif model:
+        made = on_model(name, log, model)
+    else:
+        raise DeePCError(f"{PlantPaths(name).model} is missing. Run `dvc repro` to make it.")
+    return with_horizons(made, read_arrays(PlantPaths(name).hankel)) if horizons else made
 
 
 def load_hankel(name: str) -> Array | None:

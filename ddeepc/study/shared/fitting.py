@@ -3,20 +3,28 @@
 from typing import Any
 
 from ddeepc.control.controller import Controller
+from ddeepc.fitting import fit
+from ddeepc.models.identification import identify
 from ddeepc.study.shared.experiment import ExperimentData
 from ddeepc.study.shared.params import Control
 from ddeepc.study.shared.scenarios import y_scale
-from ddeepc.training.fitting import fit
+from ddeepc.training.fitting import train
 
 
 def fit_controller(
-    experiment: ExperimentData, control: Control, method: str, **options: Any
+    experiment: ExperimentData, control: Control, method: str, judged: bool = True, **options: Any
 ) -> Controller:
-    """Fit to the plant's logs, with its horizons, limits, scales and weights.
+    """Fit to the plant's logs, with its model, horizons, limits, scales and weights.
 
-    `options` are further arguments of `ddeepc.fit`, and take the place of the plant's own.
+    `options` are further arguments of `ddeepc.fit`, and take the place of the plant's own. A
+    controller that is only tried or timed need not be `judged`, which spares most of the work.
     """
-    log, u, y = experiment.log, experiment.u_scale, y_scale(experiment, control)
+    log, model, u, y = (
+        experiment.log,
+        experiment.model,
+        experiment.u_scale,
+        y_scale(experiment, control),
+    )
     own: dict[str, Any] = {
         "hankel_log": experiment.hankel_log,
         "t_ini": experiment.t_ini,
@@ -28,4 +36,8 @@ def fit_controller(
         "u_scale": (u.low, u.low + u.span),
         "y_scale": (y.low, y.low + y.span),
     }
-    return fit(log, method, **own | options)
+    if method == "deep_rollout" and model:
+        own |= dict.fromkeys(experiment.estimated)
+    if judged:
+        return fit(log, method, model=model, **own | options)
+    return train(log, lambda: model or identify(log), method, **own | options)

@@ -66,6 +66,7 @@ class Logged(Settings):
 
     inputs: Columns
     outputs: Columns
+    disturbances: list[str | NonNegativeInt] = Field(default_factory=list)
     time: str | NonNegativeInt | None = None
     period: PositiveFloat | None = None
     encoding: str | None = None

@@ -11,6 +11,7 @@ class PlantPaths:
     def __init__(self, plant: str) -> None:
         data, results = Path("data", plant), Path("data/results", plant)
         self.experiment = data / "experiment"
+        self.model = data / "model"
         self.hankel = data / "hankel.npz"
         self.controllers = data / "controllers"
         self.checkpoints = data / "checkpoints"

@@ -79,7 +79,7 @@ def record_results(
             ]
             kept = {key: np.nan if value is None else value for key, value in kept.items()}
             promote(client, version, kept, lambda _: kept)
-        prefix = "" if strategy.constrained else "unconstrained."
+        prefix = strategy.form and f"{strategy.form}."
         for group, values in figures.items():
             log_figures(client, str(version.run_id), values, f"{prefix}{group}.")
         if plot:

@@ -12,7 +12,7 @@ from ddeepc.evaluation.timing import record
 from ddeepc.signals.log import Array
 from ddeepc.study.runtime.tasks import call, submit
 from ddeepc.study.runtime.terminal import say
-from ddeepc.study.shared.controllers import Strategy, deserialize, trained_strategies
+from ddeepc.study.shared.controllers import Strategy, trained_strategies
 from ddeepc.study.shared.experiment import ExperimentData, load_experiment
 from ddeepc.study.shared.files import atomic_folder, write_arrays, write_csv, write_json
 from ddeepc.study.shared.params import Evaluation, PlantParams, load_params
@@ -191,7 +191,7 @@ def save_evaluation(
 
 def _policy(strategy: Strategy, experiment: ExperimentData, scenario: Scenario) -> Policy:
     if strategy.file:
-        return Feedback(deserialize(strategy.file).copy(constrained=strategy.constrained))
+        return Feedback(strategy.load())
     if strategy.name == "open_loop":
         return OpenLoop()
     from ddeepc.evaluation.oracle import Oracle

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ddeepc.models.dynamics import estimate_dynamics
+from ddeepc.models.identification import identify
 from ddeepc.signals.hankel import excitation_rank, hankel_to_fit, require_excitation
 from ddeepc.study.runtime.tasks import call
 from ddeepc.study.runtime.terminal import say
@@ -26,15 +26,16 @@ def build_hankel(experiment: ExperimentData, given: Horizons) -> dict[str, Any]:
     """Return what hankel.npz holds.
 
     t_ini, horizon : rows of past and of plan; those not `given` are estimated from the log
+    estimated : the names of those that were
     rank, full_rank : of the inputs' Hankel matrix of depth t_ini + horizon
     U_p, Y_p : shapes (t_ini * inputs, columns) and (t_ini * outputs, columns), in the plant's units
     U_f, Y_f : the same with horizon
     """
     t_ini, horizon = given.t_ini, given.horizon
-    if not (t_ini and horizon):
-        dynamics = estimate_dynamics(experiment.log)
-        t_ini, horizon = t_ini or dynamics.t_ini, horizon or dynamics.horizon
     log = experiment.hankel_log or experiment.log
+    if not (t_ini and horizon):
+        model = experiment.model or identify(experiment.log)
+        t_ini, horizon = model.dynamics.hankel_rows(log, t_ini, horizon)
     # A user's log may fall short and still serve some methods; `fit` judges it for each.
     if not experiment.learned:
         require_excitation(log, t_ini + horizon)
@@ -44,6 +45,7 @@ def build_hankel(experiment: ExperimentData, given: Horizons) -> dict[str, Any]:
     return {
         "t_ini": t_ini,
         "horizon": horizon,
+        "estimated": np.array([name for name, value in given if not value], dtype=str),
         "rank": excitation_rank(log, t_ini + horizon),
         "full_rank": m * (t_ini + horizon),
         **dict(zip(HANKEL_BLOCKS, blocks, strict=True)),

@@ -51,7 +51,7 @@ def recording_of(arrays: dict[str, Any], strategy: Strategy) -> Recording:
 
 def time_strategy(strategy: Strategy, recording: Recording, cvxpy_steps: int) -> dict[str, float]:
     """Time every step of the trials, cvxpy on a sample, and the bare network, in microseconds."""
-    controller = deserialize(strategy.file).copy(constrained=strategy.constrained)
+    controller = strategy.load()
     microseconds, projected = replay(controller, recording)
     figures = summarize(microseconds, projected)
     if controller.method.startswith("deepc"):
@@ -80,7 +80,7 @@ def time_hankel_size(
     except DeePCError:
         return {}
     resized = replace(experiment, hankel_log=log, t_ini=like.t_ini, horizon=like.horizon)
-    controller = fit_controller(resized, control, like.method, **like.origin["settings"])
+    controller = fit_controller(resized, control, like.method, False, **like.origin["settings"])
     recording = replace(recording, u=recording.u[:_FEW_TRIALS], y=recording.y[:_FEW_TRIALS])
     microseconds, projected = replay(controller, recording)
     most = min(cvxpy_steps, _FEW_CVXPY_STEPS)

@@ -5,6 +5,7 @@ import json
 import shutil
 import time
 from dataclasses import asdict, dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +31,7 @@ from ddeepc.study.shared.files import (
     write_json,
 )
 from ddeepc.study.shared.fitting import fit_controller
+from ddeepc.study.shared.model_files import load_findings
 from ddeepc.study.shared.params import Control, Params, load_params
 from ddeepc.study.shared.paths import PlantPaths
 from ddeepc.study.shared.scenarios import validation_scenario
@@ -122,7 +124,13 @@ class Job:
             self.settings,
             self.control.model_dump(exclude={"methods", "settings"}),
             [fingerprint(log) for log in (experiment.log, experiment.hankel_log) if log],
-            [experiment.t_ini, experiment.horizon, asdict(experiment.u_scale)],
+            [
+                experiment.t_ini,
+                experiment.horizon,
+                experiment.estimated,
+                asdict(experiment.u_scale),
+            ],
+            experiment.model and asdict(experiment.model.plausible),
             self.hankel is not None and hashlib.sha256(self.hankel.tobytes()).hexdigest(),
             self.grid and [self.grid, asdict(validation), self.sensor_noise, self.noise_seed],
             code_digest("signals", "models", "control", "training", "evaluation/tuning.py"),
@@ -213,7 +221,8 @@ def train(
     tuning = {}
     if job.grid:
         plant = job.experiment.plant
-        tuning = asdict(tune(fit, job.grid, plant, validation, job.sensor_noise, job.noise_seed))
+        trial = partial(fit, judged=False)
+        tuning = asdict(tune(trial, job.grid, plant, validation, job.sensor_noise, job.noise_seed))
     tuned = tuning.get("settings", {})
     controller = fit(progress=_progress(job), checkpoint=checkpoint, logger=logger, **tuned)
     return Trained(serialize(controller), tuning)
@@ -227,13 +236,16 @@ def save_training(
     with atomic_folder(paths.controllers) as files, atomic_folder(paths.curves) as curves:
         for name, trained in sorted(made.items()):
             write_bytes(files / paths.controller(name).name, trained.file)
-            origin = deserialize(trained.file).origin
+            controller = deserialize(trained.file)
+            origin = controller.origin
             for curve, points in origin["curves"].items():
                 if points:
                     write_csv(curves / f"{name}_{curve}.csv", "step,loss", points)
             controllers[name] = {
                 "settings": origin["settings"],
                 "curves": origin["curves"],
+                "verdict": controller.verdict,
+                "reasons": controller.reasons,
                 "tuning": trained.tuning,
                 "validation": validation[name],
             }
@@ -245,7 +257,9 @@ def save_training(
             "period": experiment.log.period,
             "t_ini": experiment.t_ini,
             "horizon": experiment.horizon,
-            "notes": read_json(paths.experiment / "about.json")["notes"],
+            "notes": read_json(paths.experiment / "about.json")["notes"]
+            + load_findings(experiment.name),
+            "nonlinear": experiment.model and experiment.model.nonlinear,
         }
         write_json(paths.training, about | {"controllers": controllers})
 

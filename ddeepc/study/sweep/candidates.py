@@ -14,13 +14,14 @@ from ddeepc.evaluation.closed_loop import Run
 from ddeepc.evaluation.metrics import settled_window
 from ddeepc.evaluation.scenario import Scenario
 from ddeepc.study.shared.controllers import ALSO_UNCONSTRAINED, Strategy, deserialize
-from ddeepc.study.shared.experiment import ExperimentData
+from ddeepc.study.shared.experiment import ExperimentData, on_model, with_horizons
 from ddeepc.study.shared.files import code_digest
-from ddeepc.study.shared.params import Params
+from ddeepc.study.shared.params import Params, Simulated
 from ddeepc.study.shared.scenarios import validation_scenario
 from ddeepc.study.stages.evaluate import Case, cases_for, evaluate
-from ddeepc.study.stages.generate import generate
+from ddeepc.study.stages.generate import read_files, simulate_logs
 from ddeepc.study.stages.hankel import build_hankel
+from ddeepc.study.stages.identify import identify_logged, identify_simulated
 from ddeepc.study.stages.train import Job, train
 from ddeepc.training.settings import settings_for
 
@@ -97,9 +98,16 @@ def candidates_for(
 def prepare_plant(plant: str, params: Params) -> PlantSetup:
     """Make the logs and scenarios as the stages do, so that no stale file can enter a sweep."""
     given = params.plant(plant)
-    experiment, _ = generate(plant, params)
-    built = build_hankel(experiment, given.hankel)
-    experiment = replace(experiment, t_ini=int(built["t_ini"]), horizon=int(built["horizon"]))
+    if isinstance(given.data, Simulated):
+        experiment = simulate_logs(plant, given.data, given.source, params.seed)
+        assert experiment.hankel_log
+        model = identify_simulated(experiment.log, experiment.hankel_log, params.seed)
+        experiment = replace(experiment, model=model)
+    else:
+        log, recorded = read_files(given.data, given.source)
+        model, _ = identify_logged(log, recorded, given.source, params.seed)
+        experiment = on_model(plant, log, model)
+    experiment = with_horizons(experiment, build_hankel(experiment, given.hankel))
     validation = Case(validation_scenario(experiment, given.control, params.validation))
     nominal = cases_for(experiment, given, params.evaluation)["nominal"]
     return PlantSetup(experiment, {"validation": validation, "nominal": nominal})

@@ -6,7 +6,7 @@ import pytest
 
 from ddeepc.study.shared.files import atomic_folder
 from ddeepc.study.shared.params import load_params
-from ddeepc.study.stages.generate import generate
+from ddeepc.study.stages.generate import simulate_logs
 from tests.workspace import Workspace
 
 
@@ -23,7 +23,8 @@ def test_a_users_simulator_travels_to_a_process_that_cannot_import_it(tmp_path):
     workspace = Workspace(tmp_path / "study")
     workspace.add_tank()
     with workspace.entered():
-        sent = pickle.dumps(generate("tank", load_params())[0])
+        given = load_params().plant("tank")
+        sent = pickle.dumps(simulate_logs("tank", given.data, given.source, 0))
     code = "import pickle, sys; print(pickle.load(sys.stdin.buffer).plant.step(1.0, 1.0))"
     command = [sys.executable, "-c", code]
     printed = subprocess.check_output(command, input=sent, cwd=tmp_path, env=workspace.env)

@@ -1,6 +1,7 @@
 """The stages' work, called directly."""
 
-from dataclasses import replace
+import json
+from dataclasses import asdict, replace
 from pathlib import Path
 
 import numpy as np
@@ -12,12 +13,16 @@ from ddeepc.evaluation.reports.study_facts import PlantResults, baseline_wins
 from ddeepc.evaluation.timing import record, replay
 from ddeepc.study import run_stage
 from ddeepc.study.shared.controllers import Strategy, deserialize, validate
+from ddeepc.study.shared.model_files import load_model, save_model
 from ddeepc.study.shared.params import Logged, Range, Scored, load_params
 from ddeepc.study.shared.scenarios import validation_scenario
 from ddeepc.study.stages.evaluate import cases_for, evaluate
-from ddeepc.study.stages.generate import read_logs, simulate_logs
+from ddeepc.study.stages.generate import read_files, simulate_logs
+from ddeepc.study.stages.identify import identify_logged
 from ddeepc.study.stages.train import Checkpoints, Trained, jobs_for, train
 from ddeepc.study.sweep.candidates import prepare_plant
+from ddeepc.tracking.store import tracking_uri
+from tests import loads
 from tests.workspace import CHECKOUT
 
 PARAMS = load_params(CHECKOUT / "params.yaml")
@@ -32,7 +37,8 @@ def experiment_of(name, params=PARAMS, seed=0):
 
 @pytest.fixture(scope="module")
 def genes():
-    return experiment_of("grn")
+    genes = experiment_of("grn")
+    return replace(genes, model=ddeepc.identify([genes.log, genes.hankel_log]))
 
 
 @pytest.fixture(scope="module")
@@ -164,7 +170,7 @@ def test_a_hopeless_log_is_refused_with_its_cause(tmp_path):
     path = Path(tmp_path, "flat.csv")
     path.write_text("valve,level\n" + "".join(f"1,{k % 7}\n" for k in range(300)))
     with pytest.raises(ddeepc.DeePCError, match=r"(?s)No controller can be learned.*valve"):
-        read_logs(Logged(inputs=["valve"], outputs=["level"]), str(path))
+        identify_logged(*read_files(Logged(inputs=["valve"], outputs=["level"]), str(path)), "it")
 
 
 def test_a_baseline_that_wins_is_named():
@@ -180,3 +186,46 @@ def test_a_baseline_that_wins_is_named():
 def test_an_unknown_stage_is_refused_with_those_there_are():
     with pytest.raises(ddeepc.DeePCError, match=r"no stage 'timing'.*report, time, train"):
         run_stage("timing", "grn")
+
+
+def test_a_stored_model_is_the_identified_one(genes, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    level = ddeepc.Log(genes.log.u[:, 0], genes.log.u[:, 0].cumsum(), d=genes.log.u[:, 1])
+    for model in genes.model, ddeepc.identify(level):
+        save_model("plant", model, [])
+        np.testing.assert_equal(asdict(load_model("plant")), asdict(model))
+
+
+def test_a_logged_plants_disturbances_pass_through_every_stage(tank_workspace):
+    from mlflow import MlflowClient, pyfunc  # after ddeepc.tracking, which turns its telemetry off
+
+    with tank_workspace(["deep_rollout"]).entered() as study:
+        log = loads.log()
+        header = "heat,outdoor,room"
+        np.savetxt(
+            "room.csv", np.c_[log.u, log.d, log.y], delimiter=",", header=header, comments=""
+        )
+        data = {"inputs": ["heat"], "outputs": ["room"], "disturbances": ["outdoor"]}
+        with study.params() as params:
+            params["plants"]["tank"] |= {
+                "source": "room.csv",
+                "data": data,
+                "hankel": {},
+                "scenario": {},
+            }
+        study.run_here("tank")
+        model = pyfunc.load_model(
+            MlflowClient(tracking_uri()).get_model_version_download_uri("tank-deep_rollout", "1")
+        )
+        controller = ddeepc.load("data/tank/controllers/deep_rollout.ddeepc")
+        metrics = json.loads(Path("data/results/tank/metrics.json").read_text())
+    assert controller.disturbances == ("outdoor",) and controller.horizon > 60
+    assert (
+        metrics["deep_rollout_linear"]["nominal"]["rmse"] < metrics["open_loop"]["nominal"]["rmse"]
+    )
+    n = controller.t_ini
+    window = {"u_past": log.u[:n], "y_past": log.y[:n], "d_past": log.d[:n]}
+    window |= {"y": log.y[n], "y_ref": log.y[n], "d": log.d[n] + 0.1}
+    controller.reset(log.u[:n], log.y[:n], log.d[:n])
+    expected = controller.step(window["y"], window["y_ref"], d=window["d"])
+    np.testing.assert_allclose(model.predict({k: v[None] for k, v in window.items()})[0], expected)

@@ -1,6 +1,6 @@
 """A controller in closed loop on its learned predictor, and on altered forms of it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +11,7 @@ from ddeepc.diagnosis import Finding
 from ddeepc.evaluation.closed_loop import Feedback, Run, run
 from ddeepc.evaluation.scenario import Conditions, Scenario
 from ddeepc.models.dynamics import Dynamics
-from ddeepc.models.predictor import Predictor, simulation_errors
+from ddeepc.models.predictor import Predictor
 from ddeepc.signals.log import Array, Log
 
 _STEP = 0.2  # of an output's logged range
@@ -41,45 +41,53 @@ class Outcome:
 
 
 def stress(
-    controller: Controller, predictor: Predictor, log: Log, dynamics: Dynamics | None
-) -> list[Outcome]:
-    """Step the set-points on the predictor as it is, with other gains, and with more delay."""
+    controller: Controller,
+    predictor: Predictor,
+    log: Log,
+    dynamics: Dynamics | None,
+    others: Sequence[Predictor] = (),
+) -> tuple[list[Outcome], list[Outcome]]:
+    """Step the set-points in closed loop, and return two lists of outcomes.
+
+    The first is on the predictor as it is, with other gains, and with more delay. The second is on
+    the `others`, which fit the log about as well.
+    """
     settling, dead = (min(dynamics.settling, 150), dynamics.dead_time) if dynamics else (50, 0)
     u_refs, y_refs = _set_points(controller, predictor, log)
     travel = (np.ptp(u_refs, axis=0) / controller.rate_limits).max()
     hold = int(min(max(80, 3 * settling + 6 * dead) + 4 * travel, 1000))
     delay = int(np.clip(round(max(0.04 * settling if settling < 150 else 0, 0.25 * dead)), 1, 10))
-    rest = _at_rest(predictor, u_refs[0], y_refs[0])[0]
     limits, span = (controller.u_limits, controller.y_limits), predictor.y_scale.span
-    outcomes = []
-    for name, gain, late in (
-        ("as learned", 1.0, 0),
-        ("gain halved", 0.5, 0),
-        ("gain doubled", 2.0, 0),
-        (f"{delay * log.period:g} s more delay", 1.0, delay),
-    ):
-        x0 = np.r_[rest, np.tile(u_refs[0], late)]
-        scenario = Scenario(x0, y_refs, u_refs, *limits, span, hold, controller.t_ini)
-        plant = _Altered(predictor, u_refs[0], gain, late)
-        outcomes.append(_judge(name, run(plant, Feedback(controller), scenario), scenario))
-    return outcomes
+
+    def outcome(name: str, fit: Predictor, gain: float = 1.0, late: int = 0) -> Outcome:
+        x0 = np.r_[_at_rest(fit, u_refs[0], y_refs[0])[0], np.tile(u_refs[0], late)]
+        # One row of warm-up says that the plant rests. Over more, an unstable one would not.
+        scenario = Scenario(x0, y_refs, u_refs, *limits, span, hold, warmup=1)
+        plant = _Altered(fit, u_refs[0], gain, late)
+        return _judge(name, run(plant, Feedback(controller), scenario), scenario)
+
+    altered = [
+        outcome("as learned", predictor),
+        outcome("gain halved", predictor, gain=0.5),
+        outcome("gain doubled", predictor, gain=2.0),
+        outcome(f"{delay * log.period:g} s more delay", predictor, late=delay),
+    ]
+    return altered, [outcome("another fit", other) for other in others]
 
 
-def restlessness(controller: Controller, predictor: Predictor, log: Log, nominal: Run) -> Array:
-    """Return each input's RMS change a step at rest, under noise like the log's.
-
-    The predictor's typical one-step error stands for the sensors' noise.
-    """
-    noise = float(np.median(np.abs(simulation_errors(predictor, log, 1)))) / 0.6745
+def restlessness(controller: Controller, predictor: Predictor, noise: float, nominal: Run) -> Array:
+    """Return each input's RMS change a step at rest, under this scaled sensor noise."""
     u, y = nominal.u_ref[:1], nominal.y_ref[:1]
     limits, span = (controller.u_limits, controller.y_limits), predictor.y_scale.span
-    scenario = Scenario(_at_rest(predictor, u, y)[0], y, u, *limits, span, 300, controller.t_ini)
+    scenario = Scenario(_at_rest(predictor, u, y)[0], y, u, *limits, span, 300, 1)
     plant = _Altered(predictor, u[0], 1.0, 0)
     loop = run(plant, Feedback(controller), scenario, Conditions(sensor_noise=noise))
     return np.sqrt(np.mean(np.diff(loop.u[0], axis=0) ** 2, axis=0))
 
 
-def findings_of(outcomes: list[Outcome], controller: Controller) -> Iterator[Finding]:
+def findings_of(
+    outcomes: list[Outcome], others: list[Outcome], controller: Controller
+) -> Iterator[Finding]:
     nominal, *altered = outcomes
     rollout = controller.method == "deep_rollout"
     if nominal.behaviour != "settles":
@@ -87,22 +95,29 @@ def findings_of(outcomes: list[Outcome], controller: Controller) -> Iterator[Fin
         yield Finding(
             "does_not_settle",
             "doubtful",
-            f"Even on the learned predictor the loop {nominal.behaviour}. Do not put this "
+            f"Even on the model of the log the loop {nominal.behaviour}. Do not put this "
             f"controller on the plant. {remedy if rollout else 'Try deep_rollout'}.",
         )
         return
+    if failed := [each for each in others if each.behaviour in ("oscillates", "runs away")]:
+        yield Finding(
+            "undetermined",
+            "doubtful",
+            f"On {len(failed)} of {len(others)} other models that fit the log as well, the loop "
+            f"{failed[0].behaviour}. Log for longer, with larger moves of each input.",
+        )
     for outcome in altered:
         if outcome.behaviour in ("oscillates", "runs away"):
             yield Finding(
                 "fragile",
-                "doubtful",
-                f"With {outcome.name} the loop {outcome.behaviour}, and a real plant can differ "
-                f"that much from its log. {'Raise calm' if rollout else 'Try deep_rollout'}.",
+                "note",
+                f"With {outcome.name} the loop {outcome.behaviour}. If the plant may differ "
+                f"that much from its log, {'raise calm' if rollout else 'try deep_rollout'}.",
             )
         elif outcome.behaviour != "settles":
             yield Finding(
                 "offset",
-                "doubtful" if outcome.offset > 0.25 else "note",
+                "note",
                 f"With {outcome.name} the loop is stable, but ends {outcome.offset:.0%} of a step "
                 "off target.",
             )
@@ -167,13 +182,16 @@ def _rest_near(predictor: Predictor, wanted: Array, low: Array, high: Array) -> 
     m = len(predictor.inputs)
     nearness = np.r_[np.full(m, 0.3), np.ones(len(predictor.outputs))]
 
-    def errors(point: Array) -> Array:
+    def errors(point: Array, stiffness: float) -> Array:
         u, y = predictor.u_scale.undo(point[:m]), predictor.y_scale.undo(point[m:])
         after = predictor.measure(predictor.step(_at_rest(predictor, u, y), u[None]))[0]
-        return np.r_[3e3 * (after - y) / predictor.y_scale.span, nearness * (point - wanted)]
+        return np.r_[stiffness * (after - y) / predictor.y_scale.span, nearness * (point - wanted)]
 
     high = np.maximum(high, low + 1e-9)
-    return least_squares(errors, np.clip(wanted, low, high), bounds=(low, high)).x
+    point = np.clip(wanted, low, high)
+    for stiffness in 3e3, 3e5:  # a slow plant drifts only a little in one step
+        point = least_squares(errors, point, bounds=(low, high), args=(stiffness,)).x
+    return point
 
 
 def _at_rest(predictor: Predictor, u: Array, y: Array) -> Array:

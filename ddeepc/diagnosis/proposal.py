@@ -10,7 +10,7 @@ from ddeepc.signals.log import Array, Log
 
 
 @dataclass(frozen=True)
-class Experiment:
+class ProposedExperiment:
     """Independent random steps in every input. Lengths are in rows of `period`."""
 
     period: float
@@ -58,7 +58,7 @@ class Experiment:
 
 def plan_experiment(
     log: Log, settling: float | None, integrating: bool, limits: tuple[Array, Array] | None
-) -> Experiment:
+) -> ProposedExperiment:
     """Plan from the settling time in rows, if known.
 
     An input keeps to the range that the log has shown to be safe, and within its limits. One
@@ -75,4 +75,6 @@ def plan_experiment(
     scale *= log.period / period
     rows = max(1000, int(round(scale * (15 + 5 * len(log.inputs)), -2)))
     holds = round(scale / 8), round(scale)
-    return Experiment(period, rows, *holds, tuple(low.tolist()), tuple(high.tolist()), integrating)
+    return ProposedExperiment(
+        period, rows, *holds, tuple(low.tolist()), tuple(high.tolist()), integrating
+    )

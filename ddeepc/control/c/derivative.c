@@ -1,0 +1,38 @@
+/* For training: the input that the QP makes of a proposal, and its derivative. It is not exported.
+ *
+ * While the working set W stays the same, plan = proposal - gram[:, W] gram[W, W]^-1 proposal[W]
+ * plus a constant. So the derivative takes one more solve with the factor that the QP leaves
+ * (as in Amos and Kolter, "OptNet", ICML 2017). */
+
+/* `given` holds the knots less the latest input, then that input; all scaled. Writes the first
+ * input to `u`, and its derivative by `given` to `slopes`, one row an input. Expects a reset state
+ * and no output limits. */
+static void dd_first_move(const dd_model *c, const dd_state *s, const float *given, float *u,
+                          float *slopes)
+{
+    const int m = c->m, moves = c->knots * m, size = dd_plan_size(c);
+    int count = 0;
+    for (int j = 0; j < size; j++) s->b[j] = j < moves ? given[j] : 0;
+    for (int i = 0; i < m; i++) s->window[(c->t_ini - 1) * m + i] = given[moves + i];
+    dd_from_changes(c, s, s->b);
+    dd_add_rates(c, s);
+    if (dd_adopt(c, s)) {
+        s->counters[DD_WARM] = 0;
+        dd_project(c, s);
+        count = s->counters[DD_ACTIVE];
+    }
+    for (int i = 0; i < m; i++) {
+        float *slope = slopes + i * (moves + m);
+        u[i] = (float)dd_clip(s->plan[i], c->lower[i], c->upper[i]);
+        for (int j = 0; j < moves + m; j++) slope[j] = j == i || j == moves + i;
+        for (int k = 0; k < count; k++) s->direction[k] = c->gram[i * c->rows + s->active[k]];
+        dd_solve(s, count, s->direction);
+        for (int k = 0; k < count; k++) {
+            const int row = s->active[k], knot = row < moves ? row : row - size;
+            const float share = (float)s->direction[k];
+            slope[knot] -= share;
+            if (row < moves) slope[moves + row % m] -= share;
+            else if (knot >= m) slope[knot - m] += share;
+        }
+    }
+}

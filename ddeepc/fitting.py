@@ -1,0 +1,123 @@
+"""`ddeepc.fit`: identify, train, and judge."""
+
+from collections.abc import Sequence
+from functools import cache
+from typing import TYPE_CHECKING, Any
+
+from numpy.typing import ArrayLike
+from threadpoolctl import threadpool_limits
+
+from ddeepc.control.controller import Controller
+from ddeepc.diagnosis import diagnose
+from ddeepc.errors import DeePCError
+from ddeepc.evaluation.assessment import assess
+from ddeepc.files import StrPath
+from ddeepc.models.identification import identify, long_enough
+from ddeepc.models.model import Model
+from ddeepc.progress import OnProgress
+from ddeepc.signals.log import Log, join, like
+from ddeepc.training.fitting import train
+
+if TYPE_CHECKING:
+    from pytorch_lightning.loggers import Logger
+
+
+def fit(
+    log: Log | Sequence[Log],
+    method: str = "deep_rollout",
+    *,
+    model: Model | None = None,
+    u_limits: Any = None,
+    y_limits: Any = None,
+    rate_limits: Any = None,
+    seed: int = 0,
+    output_weights: Any = None,
+    t_ini: int | None = None,
+    horizon: int | None = None,
+    hankel_log: Log | Sequence[Log] | None = None,
+    hankel: ArrayLike | None = None,
+    u_scale: Any = None,
+    y_scale: Any = None,
+    progress: OnProgress | None = None,
+    checkpoint: StrPath | None = None,
+    logger: "Logger | None" = None,
+    **settings: Any,
+) -> Controller:
+    """Learn a controller from logs. It steps at the logs' period, and carries a `verdict`.
+
+    Parameters
+    ----------
+    log : Log or list of Log
+    method : {"deep_rollout", "deep_i", "deep_ii", "deepc", "deepc_regularized"}
+        Only deep_rollout uses the logs' measured disturbances.
+    model : Model
+        What `identify` gave for these logs; by default it is called here.
+    u_limits, y_limits : (low, high), or {name: (low, high)}, in the plant's units
+        Each side is one number for all columns or one each; None or infinity for no limit.
+        Input limits always hold. Output limits soften when they cannot be met.
+    rate_limits : number or array, shape (inputs,)
+        The largest change of an input in one step.
+    seed : int
+        The same data, settings and seed give the same controller.
+    output_weights : array, shape (outputs,)
+        How much each output's squared scaled error counts.
+    t_ini, horizon : int
+        Rows of past and of plan; by default as many as the model calls for.
+    hankel_log : Log or list of Log
+        A separate experiment for the Hankel matrices; by default they come from `log`.
+    hankel : array, shape ((t_ini + horizon) * (inputs + outputs), columns)
+        The matrices [U_p; Y_p; U_f; Y_f] of that log in the plant's units, if already built.
+    u_scale, y_scale : (low, high)
+        The values that are scaled to 0 and 1; by default the range of `log`.
+    progress : callable
+        Called now and then with a tuple (phase, done, total).
+    checkpoint : path
+        Training saves here as it goes, and resumes from here if data and settings are the same.
+    logger : pytorch_lightning.loggers.Logger
+        Receives the loss curves while a network trains.
+    **settings
+        The method's own, such as ``calm`` for deep_rollout; see docs/api.md.
+
+    Examples
+    --------
+    >>> import ddeepc, numpy as np, scipy.signal
+    >>> u = np.random.default_rng(0).uniform(0, 1, 200)
+    >>> y = scipy.signal.lfilter([0, 0.2], [1, -0.8], u)
+    >>> controller = ddeepc.fit(ddeepc.Log(u, y), "deepc", u_limits=(0, 1))
+    >>> controller.reset(0.5, 0.5)
+    >>> controller.step(y=0.5, y_ref=0.9, u_ref=0.9).round(3)
+    array([1.])
+    """
+    log = join(log)
+    hankel_log = None if hankel_log is None else like(join(hankel_log), log)
+    everything = log if hankel_log is None else join([log, hankel_log])
+    if model is not None and not (isinstance(model, Model) and model.suits(log)):
+        raise DeePCError(
+            f"model is {model!r}, but the log is {log}. Give what ddeepc.identify returns for a "
+            "log with the same columns and period, or leave it out."
+        )
+    # Called only once the arguments have been checked, since it takes seconds.
+    identified = cache(lambda: model or identify(everything, seed=seed, progress=progress))
+    controller = train(
+        log,
+        identified,
+        method,
+        u_limits=u_limits,
+        y_limits=y_limits,
+        rate_limits=rate_limits,
+        seed=seed,
+        output_weights=output_weights,
+        t_ini=t_ini,
+        horizon=horizon,
+        hankel_log=hankel_log,
+        hankel=hankel,
+        u_scale=u_scale,
+        y_scale=y_scale,
+        progress=progress,
+        checkpoint=checkpoint,
+        logger=logger,
+        **settings,
+    )
+    with threadpool_limits(1):
+        diagnosis = diagnose(everything, model=identified() if long_enough(everything) else None)
+        return assess(controller, diagnosis).controller

@@ -1,0 +1,71 @@
+"""Which way causes run in a log: do the inputs answer the outputs, or show in their own row?"""
+
+import numpy as np
+
+from ddeepc.signals.hankel import windows
+from ddeepc.signals.log import Array, Log, changed
+
+_INPUT_LAGS, _OUTPUT_LAGS = 24, 6
+# The share of the unforeseen variance that a link must explain, beyond what chance explains.
+_FEEDBACK, _SAME_ROW = 0.01, 0.05
+
+
+def residual(columns: Array, target: Array) -> Array:
+    """Return what a regression on `columns` and a constant leaves of `target`."""
+    centred = columns - columns.mean(axis=0)
+    centred /= np.where(centred.any(axis=0), centred.std(axis=0) + 1e-300, 1.0)
+    target = target - target.mean(axis=0)
+    return target - centred @ np.linalg.lstsq(centred, target, rcond=1e-9)[0]
+
+
+def has_feedback(log: Log, settable: int) -> bool:
+    """Say whether earlier outputs foretell a move of one of the first `settable` scaled inputs.
+
+    This is Granger's test of causality.
+    """
+    u, y = _recent(log, _INPUT_LAGS)
+    own = u[:, :-1].reshape(len(u), -1)
+    both = np.hstack([own, y[:, :-1][:, -_OUTPUT_LAGS:].reshape(len(u), -1)])
+    for move in (u[:, -1] - u[:, -2]).T[:settable]:
+        if _gain(own, both, move) > _FEEDBACK:
+            return True
+        # Test steps, set-point changes and time on a limit would drown a controller's steady work.
+        rows = move != 0
+        if rows.sum() > 4 * both.shape[1]:
+            for _ in range(2):
+                left = np.abs(residual(both[rows], move[rows]))
+                rows[rows] = left <= np.quantile(left, 0.9)
+            if _gain(own[rows], both[rows], move[rows]) > _FEEDBACK:
+                return True
+    return False
+
+
+def has_same_row_link(log: Log) -> bool:
+    """Say whether u[k] helps to explain y[k]. That alone does not tell which is the cause."""
+    u, y = _recent(log, _OUTPUT_LAGS - 2)
+    past = np.hstack([u[:, :-1].reshape(len(u), -1), y[:, :-1].reshape(len(u), -1)])
+    return _gain(past, np.hstack([past, u[:, -1]]), y[:, -1]) > _SAME_ROW
+
+
+def _recent(log: Log, lags: int) -> tuple[Array, Array]:
+    m, p = len(log.inputs), len(log.outputs)
+    longest = np.diff([*log.starts, len(log)]).max()
+    room = min(longest // 4, len(log) // (10 * (m + p)), 200 // m)
+    return windows(log, int(np.clip(room, 1, lags)) + 1, 6000)
+
+
+def _gain(fewer: Array, more: Array, target: Array) -> float:
+    """Return the share of variance that the further columns explain, less what chance might."""
+    before, after = (residual(columns, target).var(axis=0) + 1e-10 for columns in (fewer, more))
+    return float(np.max(1 - after / before)) - 8 * (more.shape[1] - fewer.shape[1]) / len(target)
+
+
+def advanced(log: Log) -> Log:
+    """Return the log with each input one row earlier, so that y[k] follows it as usual."""
+    return changed(log, u=advanced_rows(log.u, log.starts))
+
+
+def advanced_rows(u: Array, starts: tuple[int, ...] = (0,)) -> Array:
+    index = np.arange(1, len(u) + 1)
+    index[np.array(starts) - 1] -= 1  # an experiment's last input is held
+    return u[index]

@@ -1,0 +1,137 @@
+"""deep_rollout on plants and logs that each have one hard feature."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import ddeepc
+from ddeepc.plants import ConicalTank, simulate
+from ddeepc.signals.excitation import random_steps
+from tests import loads
+from tests.collection import CASES, Case, Network, path
+
+
+def closed_loop(controller, plant, y_refs, x=None, u=None, noise=0.0):
+    """Return the errors and the commands, from rest."""
+    rng, x = np.random.default_rng(5), (plant.x0 if x is None else x)[None]
+    controller.reset(np.zeros(len(plant.inputs)) if u is None else u, plant.measure(x)[0])
+    errors, commands = [], []
+    for y_ref in y_refs:
+        y = plant.measure(x)[0]
+        commands.append(controller.step(y + rng.normal(0, noise, y.shape), y_ref))
+        x = plant.step(x, commands[-1][None])
+        errors.append(plant.measure(x)[0] - y_ref)
+    return np.array(errors), np.array(commands)
+
+
+def routine_log(plant, kp, ki, rows=4000, dwell=200, drift=0.002):
+    """One PI loop an output, with set-point changes as the only test signal."""
+    rng, m = np.random.default_rng(2), len(plant.inputs)
+    targets = np.hstack(
+        [random_steps(-np.ones(1), np.ones(1), rows, dwell + 37 * i, rng) for i in range(m)]
+    )
+    x, integral, load, us, ys = plant.x0[None], np.zeros(m), np.zeros(m), [], []
+    for target in targets:
+        ys.append(plant.measure(x)[0] + rng.normal(0, 0.003, m))
+        integral = integral + ki * (target - ys[-1])
+        us.append(integral - kp * ys[-1])
+        load = 0.99 * load + rng.normal(0, drift, m)
+        x = plant.step(x, (us[-1] + load)[None])
+    return ddeepc.Log(us, ys)
+
+
+def test_a_slow_inverse_response_that_no_single_path_shows():
+    """Each input reaches the other's output more strongly, but later, as in the quadruple tank."""
+    plant = Network([[path(1, 30), path(2, 30, 40)], [path(2, 35, 45), path(1, 35)]])
+    controller = ddeepc.fit(Case(plant, hold=60).log(), u_limits=(-1, 1), network=False)
+    errors, _ = closed_loop(controller, plant, [[0.3, -0.1]] * 900)
+    assert controller.horizon > 150 and controller.plan.y.shape == (controller.horizon, 2)
+    assert np.abs(errors[-100:]).max() < 0.005
+
+
+def test_a_dead_time_of_a_hundred_samples():
+    plant = Network([[path(1, 10, delay=100)]])
+    log = Case(plant, hold=40, noise=0.002).log()
+    errors, _ = closed_loop(ddeepc.fit(log, u_limits=(-1, 1), network=False), plant, [[0.5]] * 400)
+    assert np.abs(errors[160:]).max() < 0.03
+
+
+def test_two_coupled_loops_are_learned_from_routine_operation():
+    plant = Network(
+        [
+            [path(2, 15, delay=1), path(1.2, 20, delay=3)],
+            [path(1, 12, delay=4), path(2, 14, delay=2)],
+        ]
+    )
+    controller = ddeepc.fit(routine_log(plant, 0.6, 0.04), u_limits=(-2, 2), network=False)
+    errors, _ = closed_loop(controller, plant, [[0.5, -0.2]] * 120, noise=0.003)
+    assert controller.verdict == "good" and np.abs(errors[40:]).max() < 0.03
+
+
+def test_an_unstable_plant_is_held_and_taken_slowly_to_the_edge_of_its_log():
+    plant = Network([[path(-1, -15)]])
+    log = routine_log(plant, 4.0, 0.2, dwell=80)
+    controller = ddeepc.fit(log, u_limits=(-3, 3), network=False)
+    edge = log.y.max()
+    errors, _ = closed_loop(controller, plant, [[edge]] * 150, noise=0.003)
+    assert controller.verdict == "good" and np.abs(errors[-30:]).max() < 0.03
+    assert np.diff(errors[:, 0])[errors[1:, 0] > -0.2 * edge].max() < 0.1 * edge
+
+
+def test_a_log_that_determines_little_gives_a_doubtful_controller():
+    plant = Network([[path(1, 15, delay=2)]])
+    log = routine_log(plant, 1.0, 0.05, rows=300, dwell=1000, drift=0.05)
+    assert ddeepc.fit(log, network=False).verdict == "doubtful"
+
+
+def test_a_measured_load_is_answered_before_it_shows():
+    log, worst = loads.log(), {}
+    without = ddeepc.fit(ddeepc.Log(log.u, log.y), u_limits=(-1, 1), network=False)
+    for name, controller in ("with", loads.controller()), ("without", without):
+        x, told, worst[name] = loads.PLANT.x0[None], name == "with", 0.0
+        controller.reset(0, 0, 0 if told else None)
+        for _ in range(100):
+            u = controller.step(loads.PLANT.measure(x)[0], 0, d=0.5 if told else None)
+            x = loads.PLANT.step(x, np.array([[u[0], 0.5]]))
+            worst[name] = max(worst[name], abs(loads.PLANT.measure(x)[0, 0]))
+    assert worst["with"] < worst["without"] / 3
+
+
+def test_the_papers_methods_say_that_they_ignore_disturbances():
+    with pytest.warns(UserWarning, match="cannot use measured disturbances, so it ignores outdoor"):
+        assert ddeepc.fit(loads.log(), "deepc_regularized").disturbances == ()
+
+
+def test_spare_inputs_come_to_rest_near_their_usual_values():
+    case = CASES["more_inputs"]
+    log = case.log(2000)
+    controller = ddeepc.fit(log, u_limits=(-10, 10), network=False)
+    gains = case.plant.c @ np.linalg.solve(np.eye(len(case.plant.a)) - case.plant.a, case.plant.b)
+    idle = np.linalg.svd(gains)[2][-1]
+    x = np.linalg.solve(np.eye(len(case.plant.a)) - case.plant.a, case.plant.b @ idle)
+    errors, commands = closed_loop(controller, case.plant, np.zeros((400, 2)), x, idle)
+    assert np.abs(commands[0] - idle).max() < 0.15 and np.abs(errors).max() < 0.05
+    assert abs((commands[-1] - np.median(log.u, axis=0)) @ idle) < 0.05
+
+
+def test_inputs_leave_their_logged_range_only_as_far_as_the_set_point_needs():
+    plant = Network([[path(1, 30)]])
+    controller = ddeepc.fit(Case(plant, hold=40).log(1500), u_limits=(-100, 100), network=False)
+    errors, commands = closed_loop(controller, plant, [[0.8]] * 100 + [[8.0]] * 400)
+    assert commands[:100].max() < 3.1 and commands.max() < 9
+    assert np.abs(errors[[99, -1]]).max() < 0.01
+
+
+def test_the_network_earns_its_place_on_a_strongly_nonlinear_plant():
+    plant = ConicalTank()
+    u = random_steps(np.array([1.2]), np.array([6.0]), 4000, 60, np.random.default_rng(0))
+    controller = ddeepc.fit(ddeepc.Log(u, simulate(plant, [0.3], u)), u_limits=(0, 8), batches=80)
+    linear = ddeepc.Controller(replace(controller.spec, layers=()))
+    y_refs = np.repeat([[0.3], [0.22], [0.35], [0.9], [1.0], [0.92]], 60, axis=0)
+    ours, without = (
+        np.abs(closed_loop(each, plant, y_refs, np.array([0.25]), [2.0])[0]).mean()
+        for each in (controller, linear)
+    )
+    print(ours, without)
+    assert controller.spec.layers and ours < without
