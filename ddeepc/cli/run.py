@@ -7,6 +7,7 @@ import asyncio
 import math
 import os
 import sys
+import unicodedata
 from pathlib import Path
 from typing import TYPE_CHECKING, TextIO
 
@@ -20,6 +21,7 @@ from ddeepc.deploy.opcua.timing import stop_on_signals
 from ddeepc.errors import DeePCError
 
 if TYPE_CHECKING:
+    from ddeepc.control.controller import Controller
     from ddeepc.deploy.opcua.loop import Loop, Summary
 
 
@@ -36,7 +38,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=float,
         default=math.inf,
         metavar="SECONDS",
-        help="hold when a measurement has had no new value or timestamp for this long "
+        help="hold when a measurement has had no new value or timestamp for this long; a "
+        "disturbance keeps its last good value instead "
         "(default: inf, since many servers stamp a value only when it changes)",
     )
     add(
@@ -49,9 +52,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add = parser.add_argument_group(
         "nodes",
-        "The signals are the controller's inputs and outputs and their NAME.setpoint, each at "
-        "ns=2;s=SIGNAL unless mapped. Optional: INPUT.readback, loop.enable, loop.heartbeat. "
-        "NODE[0] is the first element of an array.",
+        "The signals are the controller's inputs and outputs, their NAME.setpoint, and its "
+        "measured disturbances, each at ns=2;s=SIGNAL unless mapped. Optional: INPUT.readback, "
+        "loop.enable, loop.heartbeat. NODE[0] is the first element of an array.",
     ).add_argument
     add("--nodes", type=Path, metavar="YAML", help="a file of lines `SIGNAL: NODE`")
     add("--node", action="append", default=[], metavar="SIGNAL=NODE", help="map one signal")
@@ -87,6 +90,8 @@ def main(args: argparse.Namespace) -> int:
     if args.write and not bounded.all():
         names = ", ".join(np.array(controller.inputs)[~bounded])
         _say(f"Warning: a low or high limit is missing for {names}. See `ddeepc fit --limit`.")
+    if args.write:
+        _say(_verdict(controller))
 
     summary = asyncio.run(_until_signalled(loop))
     outcomes = summary.outcomes
@@ -120,6 +125,7 @@ def _prepare(args: argparse.Namespace) -> Loop:
         controller.inputs,
         controller.outputs,
         controller.needs_u_ref,
+        disturbances=controller.disturbances,
         file=args.nodes,
         nodes=args.node,
         setpoints=args.setpoint,
@@ -148,6 +154,27 @@ def _prepare(args: argparse.Namespace) -> Loop:
     )
 
 
+def _verdict(controller: Controller) -> str:
+    if controller.verdict is None:
+        return (
+            "Verdict: none. This file was written before verdicts were stored. "
+            "Fit the controller again to get one."
+        )
+    reasons = [f"  - {_visible(reason)}" for reason in controller.reasons]
+    if controller.verdict == "good":
+        return "\n".join(["Verdict: good.", *reasons])
+    heading = "Verdict: doubtful. DO NOT TRUST THIS CONTROLLER YET."
+    advice = "It runs all the same. Watch the plant, and stop the loop with Ctrl-C."
+    return "\n".join(["!" * 60, heading, *reasons, advice, "!" * 60])
+
+
+def _visible(text: str) -> str:
+    """Spell out control characters, by which a file's text could rewrite the terminal."""
+    return "".join(
+        c if c.isprintable() or unicodedata.category(c) == "Zs" else ascii(c)[1:-1] for c in text
+    )
+
+
 async def _until_signalled(loop: Loop) -> Summary:
     with stop_on_signals() as stop:
         return await loop.run(stop)
@@ -157,6 +184,7 @@ def _line(sample: Sample, mapping: NodeMap, period: float) -> str:
     values = sample.values
     cells = [f"{sample.tick * period:8.10g} s"]
     cells += [f"{y} {values[y]:#.5g} (set {values[setpoint_of(y)]:g})" for y in mapping.outputs]
+    cells += [f"{d} {values[d]:#.5g}" for d in mapping.disturbances]
     for u, readback in zip(mapping.inputs, mapping.readbacks, strict=True):
         move = f" -> {sample.command[u]:#.5g}" if u in sample.command else ""
         cells.append(f"{u} {values[readback]:#.5g}{move}")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from asyncua import Client, ua
 
@@ -25,7 +25,9 @@ class Reading:
     values: dict[str, float]
     """Every signal that is read or fixed, in the plant's units; NaN if it cannot be used."""
     faults: list[str]
-    """Why there are NaNs; empty if there are none."""
+    """What keeps the loop from acting on them; empty if nothing does."""
+    missing: list[str] = field(default_factory=list)
+    """Why a measured disturbance is NaN, which is no reason to hold."""
 
 
 class Connection:
@@ -36,7 +38,7 @@ class Connection:
         self._services = Services(client)
         self._bindings: dict[str, Binding] = {}
         # Set-points and actuators may rest for days with one timestamp, so they never go stale.
-        self._freshness = {name: Freshness() for name in mapping.outputs}
+        self._freshness = {name: Freshness() for name in mapping.outputs + mapping.disturbances}
         self.speed = 1.0
         """Plant seconds in a second. Only our simulator can set it, so no real plant is sped up."""
 
@@ -66,7 +68,8 @@ class Connection:
     async def read(self, max_age: float) -> Reading:
         """Read all signals. A measurement is stale after `max_age` of the plant's seconds."""
         mapping = self._mapping
-        wanted = [*mapping.outputs, *mapping.readbacks, *mapping.setpoints, ENABLE]
+        measured = mapping.outputs + mapping.disturbances
+        wanted = [*measured, *mapping.readbacks, *mapping.setpoints, ENABLE]
         bindings = {signal: self._bindings[signal] for signal in wanted if signal in self._bindings}
         # The state comes last, so that it covers the values even if the request is split.
         *results, server_time, state = await self._services.read(
@@ -75,7 +78,7 @@ class Connection:
         if fault := state_fault(state):
             return Reading(mapping.fixed | dict.fromkeys(bindings, math.nan), [fault])
         now = self._timer.now()
-        values, faults = dict(mapping.fixed), []
+        reading = Reading(dict(mapping.fixed), [])
         for (signal, binding), result in zip(bindings.items(), results, strict=True):
             data = binding.scalar(result)
             value, fault = number(data)
@@ -83,10 +86,11 @@ class Connection:
                 age = self._freshness[signal].age(data, now, content(server_time))
                 if not fault and age * self.speed > max_age:
                     value, fault = math.nan, f"is stale (--max-age is {max_age:g} s)"
-            values[signal] = value
+            reading.values[signal] = value
             if fault:
-                faults.append(f"{signal} {fault}")
-        return Reading(values, faults)
+                reasons = reading.missing if signal in mapping.disturbances else reading.faults
+                reasons.append(f"{signal} {fault}")
+        return reading
 
     async def write(self, values: dict[str, float]) -> dict[str, str]:
         """Write `values` by signal, and return the status of each signal that refused."""

@@ -32,6 +32,7 @@ class NodeMap:
     outputs: tuple[str, ...]
     nodes: dict[str, str]
     fixed: dict[str, float]
+    disturbances: tuple[str, ...] = ()
 
     @property
     def readbacks(self) -> list[str]:
@@ -50,6 +51,7 @@ def map_nodes(
     outputs: Sequence[str],
     needs_u_ref: bool,
     *,
+    disturbances: Sequence[str] = (),
     file: Path | None = None,
     nodes: Sequence[str] = (),
     setpoints: Sequence[str] = (),
@@ -60,16 +62,18 @@ def map_nodes(
     ----------
     inputs, outputs : the controller's column names
     needs_u_ref : whether the inputs have set-points too
+    disturbances : the names of its measured disturbances, which have no set-points
     file : YAML with lines `SIGNAL: NODE`
     nodes : texts `SIGNAL=NODE`
     setpoints : texts `NAME=VALUE`, in the plant's units
     """
     names = [*outputs, *inputs]
     references = [setpoint_of(name) for name in names]
-    known = [*names, *references, *map(readback_of, inputs), ENABLE, HEARTBEAT]
+    columns = [*names, *disturbances]
+    known = [*columns, *references, *map(readback_of, inputs), ENABLE, HEARTBEAT]
     if len(set(known)) < len(known):
         raise DeePCError(
-            f"The controller's columns {', '.join(names)} give two signals one name. "
+            f"The controller's columns {', '.join(columns)} give two signals one name. "
             "Rename the columns of the log and fit it again."
         )
     flags = [_split(text, known, "--node", "NODE") for text in nodes]
@@ -80,7 +84,7 @@ def map_nodes(
         flags.append((setpoint_of(name), value))
     given = _once(_read(file, known) if file else [], str(file)) | _once(flags, "The command line")
 
-    needed = names + references[: None if needs_u_ref else len(outputs)]
+    needed = columns + references[: None if needs_u_ref else len(outputs)]
     targets = {signal: f"ns=2;s={signal}" for signal in needed}
     # One file then serves every method, whether or not it uses the inputs' set-points.
     targets |= {s: text for s, text in given.items() if s in needed or s not in references}
@@ -95,7 +99,7 @@ def map_nodes(
             )
         fixed[signal] = number
     remote = {signal: text for signal, text in targets.items() if signal not in fixed}
-    return NodeMap(tuple(inputs), tuple(outputs), remote, fixed)
+    return NodeMap(tuple(inputs), tuple(outputs), remote, fixed, tuple(disturbances))
 
 
 def parse_thresholds(texts: Sequence[str], outputs: Sequence[str]) -> dict[str, float]:

@@ -60,7 +60,7 @@ class Record:
         self.path, self.rows, self.failed = path, 0, False
         self._mapping, self._period, self._on_event = mapping, period, on_event
         self._waiting: Sample | None = None
-        names = [*mapping.inputs, *mapping.outputs]
+        names = [*mapping.inputs, *mapping.outputs, *mapping.disturbances]
         commands = [f"{name}.command" for name in mapping.inputs]
         first, *last = (
             f"loop.{name}" if name in names else name for name in ("time", "utc", "status")
@@ -87,9 +87,10 @@ class Record:
         if sample is None or self.failed:
             return
         mapping = self._mapping
+        read = *mapping.outputs, *mapping.disturbances, *mapping.setpoints
         numbers = [
             *(readback.get(signal, math.nan) for signal in mapping.readbacks),
-            *(sample.values[signal] for signal in (*mapping.outputs, *mapping.setpoints)),
+            *(sample.values[signal] for signal in read),
             *(sample.command.get(name, math.nan) for name in mapping.inputs),
         ]
         cells = ["" if math.isnan(number) else repr(number) for number in numbers]

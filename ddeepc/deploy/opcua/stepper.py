@@ -1,8 +1,11 @@
 """Stepping a controller on samples that may have gaps between them."""
 
+import math
+
 import numpy as np
 
 from ddeepc.control.controller import Controller, Status
+from ddeepc.deploy.opcua.disturbances import History
 from ddeepc.deploy.opcua.mapping import NodeMap
 from ddeepc.errors import DeePCError
 
@@ -16,6 +19,7 @@ class Stepper:
     def __init__(self, controller: Controller, mapping: NodeMap) -> None:
         self._controller, self._mapping = controller, mapping
         self._last: int | None = None
+        self._history = History(controller.spec)
 
     def restart(self) -> None:
         """Drop the history, so that the next step is a bumpless start."""
@@ -27,7 +31,8 @@ class Stepper:
         Parameters
         ----------
         tick : periods since the loop started
-        values : finite measurements, read-backs and set-points by signal, in the plant's units
+        values : finite measurements, read-backs and set-points by signal, in the plant's units,
+            and the measured disturbances, which may be NaN
 
         Returns
         -------
@@ -35,23 +40,29 @@ class Stepper:
         remarks : on the step, in plain words
         """
         controller, mapping = self._controller, self._mapping
-        y, applied, references = (
-            np.array([values[signal] for signal in signals])
-            for signals in (mapping.outputs, mapping.readbacks, mapping.setpoints)
+        groups = mapping.outputs, mapping.readbacks, mapping.setpoints, mapping.disturbances
+        y, applied, references, measured = (
+            np.array([values[signal] for signal in signals]) for signals in groups
         )
         y_ref = references[: len(y)]
         u_ref = references[len(y) :] if controller.needs_u_ref else None
-        remarks = []
-        if self._last is None or tick - self._last - 1 > LONGEST_GAP:
-            try:
-                controller.reset(applied, y)
-            except DeePCError:  # such as the 1e30 by which some devices mean a broken sensor
-                return {}, [ABSURD]
+        history, remarks = self._history, []
+        missed = 0 if self._last is None else tick - self._last - 1
+        if starting := self._last is None or missed > LONGEST_GAP:
+            history.clear()
+            missed = 0
             remarks.append("bumpless start")
-        else:
-            for _ in range(tick - self._last - 1):
-                controller.step(np.full_like(y, np.nan), y_ref, u_ref, applied=applied)
-        u = controller.step(y, y_ref, u_ref, applied=applied)
+        for _ in range(missed):
+            history.add(applied, y * np.nan, measured * np.nan)
+            controller.step(y * np.nan, y_ref, u_ref, applied=applied, d=history.d)
+        history.add(applied, y, measured)
+        if starting or history.disturbance_returned:
+            try:
+                controller.reset(*history.past())
+            except DeePCError:  # such as the 1e30 by which some devices mean a broken sensor
+                self.restart()
+                return {}, [ABSURD]
+        u = controller.step(y, y_ref, u_ref, applied=applied, d=history.d)
         if Status.HELD in controller.status or not np.isfinite(u).all():
             self.restart()
             return {}, [ABSURD]
@@ -59,3 +70,13 @@ class Stepper:
         if controller.status:
             remarks.append(str(controller.status))
         return dict(zip(mapping.inputs, u.tolist(), strict=True)), remarks
+
+    def stand_ins(self, values: dict[str, float]) -> list[str]:
+        """Say what the last step took for each disturbance that is NaN in its `values`."""
+        return [
+            f"no feedforward from {name} yet"
+            if math.isnan(last)
+            else f"using the last good {name}, {last:.5g}"
+            for name, last in zip(self._mapping.disturbances, self._history.last_good, strict=True)
+            if math.isnan(values[name])
+        ]

@@ -9,6 +9,7 @@ from asyncua import ua
 from ddeepc.control.controller import Controller
 from ddeepc.deploy.opcua.actuators import Actuators
 from ddeepc.deploy.opcua.connection import Reading
+from ddeepc.deploy.opcua.disturbances import screened
 from ddeepc.deploy.opcua.freeze import FreezeDetector
 from ddeepc.deploy.opcua.mapping import ENABLE, NodeMap
 from ddeepc.deploy.opcua.stepper import Stepper
@@ -47,7 +48,7 @@ class Supervisor:
         frozen_after: Mapping[str, float],
         on_event: Callable[[str], None],
     ) -> None:
-        self._write, self._on_event = write, on_event
+        self._spec, self._write, self._on_event = controller.spec, write, on_event
         self._stepper = Stepper(controller, mapping)
         self._actuators = Actuators(controller, mapping)
         self._detector = FreezeDetector(controller, frozen_after)
@@ -59,17 +60,20 @@ class Supervisor:
 
     def decide(self, tick: int, reading: Reading) -> Decision:
         """Return what to do about `reading`, taken `tick` periods after the start."""
-        values = reading.values
+        values, absurd = screened(reading.values, self._spec)
+        missing = reading.missing + absurd
         if reading.faults:
-            return Decision(values, reading.faults)
+            return Decision(values, reading.faults + missing)
         command, remarks = self._stepper.step(tick, values)
+        remarks += missing
         if not command:
             return Decision(values, remarks)
         active = self._write and bool(values.get(ENABLE, True))
         self._actuators.observe(values)
         self._detect_freeze(tick, values, active)
         if self._detector.frozen:
-            return self._hold_frozen(values, active)
+            return self._hold_frozen(values, active, missing)
+        remarks += self._stepper.stand_ins(values)
         if self._write and not active:
             remarks.append(f"{ENABLE} is off")
         return Decision(values, remarks, self._actuators.rounded(command), active, held=False)
@@ -95,7 +99,7 @@ class Supervisor:
             self._actuators.start_ramp({})
             self._on_event(f"{' and '.join(earlier)} changed again, which ends the hold.")
 
-    def _hold_frozen(self, values: dict[str, float], active: bool) -> Decision:
+    def _hold_frozen(self, values: dict[str, float], active: bool, missing: list[str]) -> Decision:
         frozen = self._detector.frozen
         self._stepper.restart()  # its history is of a plant that did not respond
         if not active:  # the operator has the actuators now
@@ -103,4 +107,5 @@ class Supervisor:
         command = self._actuators.ramp()
         remarks = [f"{name} is frozen at {value:.8g}" for name, value in frozen.items()]
         remarks.append("putting the inputs back" if command else "no control until it changes")
+        remarks += missing
         return Decision(values | dict.fromkeys(frozen, math.nan), remarks, command, bool(command))

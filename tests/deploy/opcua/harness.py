@@ -79,7 +79,13 @@ class Driver:
         self.timer = ManualTimer()
         return Loop(
             controller,
-            map_nodes(controller.inputs, controller.outputs, controller.needs_u_ref, nodes=flags),
+            map_nodes(
+                controller.inputs,
+                controller.outputs,
+                controller.needs_u_ref,
+                disturbances=controller.disturbances,
+                nodes=flags,
+            ),
             Address(self.url),
             self.record,
             self.samples.append,

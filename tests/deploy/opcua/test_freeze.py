@@ -2,6 +2,7 @@
 
 import math
 from functools import cache
+from itertools import product
 
 import numpy as np
 import pytest
@@ -13,7 +14,7 @@ from ddeepc.deploy.opcua.connection import Reading
 from ddeepc.deploy.opcua.mapping import ENABLE, map_nodes
 from ddeepc.deploy.opcua.supervisor import Supervisor
 from ddeepc.plants import Heater
-from tests import CHECKOUT
+from tests import CHECKOUT, loads
 from tests.collection import Case, Network, path
 from tests.deploy.opcua.harness import HEATER, NEVER
 
@@ -41,7 +42,11 @@ class Trial:
         self.controller, self.plant, self.x, self.sensor = controller, plant, np.array([x]), sensor
         readbacks = [f"{name}.readback=i=1" for name in controller.inputs]
         self.mapping = map_nodes(
-            controller.inputs, controller.outputs, controller.needs_u_ref, nodes=readbacks
+            controller.inputs,
+            controller.outputs,
+            controller.needs_u_ref,
+            disturbances=controller.disturbances,
+            nodes=readbacks,
         )
         self.events, self.frozen, self.values, self.decisions = [], [], {ENABLE: 1.0}, []
         self.supervisor = Supervisor(
@@ -50,6 +55,7 @@ class Trial:
         self.kinds = dict.fromkeys(controller.inputs, ua.VariantType[kind])
         self.supervisor.connected(self.kinds)
         self.u, self.load = np.zeros(len(controller.inputs)), 0.0
+        self.d, self.d_missing = np.zeros(len(controller.disturbances)), False
         self.tick, self.rng = 0, np.random.default_rng(0)
 
     @property
@@ -65,6 +71,9 @@ class Trial:
             for signal, value in zip([*mapping.outputs, *mapping.readbacks], live, strict=True):
                 if signal not in self.frozen or signal not in self.values:
                     self.values[signal] = value
+            self.values |= zip(
+                mapping.disturbances, self.d + (math.nan if self.d_missing else 0), strict=True
+            )
             decision = self.supervisor.decide(self.tick, Reading(dict(self.values), []))
             if decision.write:
                 self.supervisor.confirm(decision.command)
@@ -81,7 +90,8 @@ class Trial:
 
     def wait(self, samples):
         for _ in range(samples):
-            self.x, self.tick = self.plant.step(self.x, self.u[None] + self.load), self.tick + 1
+            driving = np.append(self.u + self.load, self.d)
+            self.x, self.tick = self.plant.step(self.x, driving[None]), self.tick + 1
 
     @property
     def held(self):
@@ -92,8 +102,26 @@ class Trial:
         return any(decision.held for decision in self.decisions)
 
 
-def heater(sensor=noisy, **options):
-    return Trial(ddeepc.load(HEATER), Heater(), Heater.cold, sensor, **options)
+@cache
+def stored():
+    return ddeepc.load(HEATER)
+
+
+@cache
+def fitted():
+    """Today's deep_rollout, from a linear likeness of the heater, which is quicker to identify."""
+    own, across = (path(0.5, 7.5, 2.5), path(0.41, 6.5, 2.5)), path(0.08, 8, 5, 2.5)
+    log = Case(Network([[own[0], across], [across, own[1]]]), noise=0.001).log(800)
+    names = {"inputs": Heater.inputs, "outputs": Heater.outputs}
+    log = ddeepc.Log(50 + 50 * log.u, 48 + 50 * log.y, Heater.period, **names)
+    return ddeepc.fit(log, u_limits=(0, 100), rate_limits=10, network=False)
+
+
+each_controller = pytest.mark.parametrize("source", [stored, fitted])
+
+
+def heater(sensor=noisy, source=stored, **options):
+    return Trial(source().copy(), Heater(), Heater.cold, sensor, **options)
 
 
 def settled(sensor=noisy, **options):
@@ -111,9 +139,12 @@ def assert_put_back(trial, inputs, tolerance):
 
 
 @each_sensor
-@pytest.mark.parametrize("frozen", [["T1", "T2"], ["T1"], ["T2"]], ids="+".join)
-def test_a_frozen_reading_puts_the_inputs_back_and_control_returns_with_it(sensor, frozen):
-    trial = settled(sensor)
+@pytest.mark.parametrize(
+    ("source", "frozen"),
+    [(stored, ["T1", "T2"]), (stored, ["T1"]), (stored, ["T2"]), (fitted, ["T1"])],
+)
+def test_a_frozen_reading_puts_the_inputs_back_and_control_returns_with_it(sensor, source, frozen):
+    trial = settled(sensor, source=source)
     before = trial.run(20).mean(axis=0)
     trial.frozen = frozen
     pushed = trial.run(80, 55, 50)
@@ -151,8 +182,9 @@ def test_a_reading_that_is_frozen_from_the_first_sample_is_caught(sensor):
 
 
 @each_sensor
-def test_a_freeze_with_the_inputs_already_at_their_limit_undoes_the_whole_move(sensor):
-    trial = settled(sensor)
+@each_controller
+def test_a_freeze_with_the_inputs_already_at_their_limit_undoes_the_whole_move(sensor, source):
+    trial = settled(sensor, source=source)
     before = trial.run(20).mean(axis=0)
     assert trial.run(10, 90, 80)[-1] == pytest.approx([100, 100], abs=5)
     trial.frozen = ["T1", "T2"]
@@ -160,8 +192,9 @@ def test_a_freeze_with_the_inputs_already_at_their_limit_undoes_the_whole_move(s
     assert_put_back(trial, before, 10)
 
 
-def test_a_freeze_close_to_the_setpoint_is_caught_as_the_inputs_creep():
-    trial = settled()
+@each_controller
+def test_a_freeze_close_to_the_setpoint_is_caught_as_the_inputs_creep(source):
+    trial = settled(source=source)
     before = trial.run(20).mean(axis=0)
     trial.frozen = ["T1", "T2"]
     assert trial.run(400, 40.3, 35.3).max() < before.max() + 25
@@ -226,11 +259,13 @@ def test_moves_that_are_not_the_loops_raise_no_alarm(mode):
     assert not any(decision.write for decision in trial.decisions)
 
 
-@pytest.mark.parametrize("kind", ["Double", "Int16"])
-@pytest.mark.parametrize("sensor", [*SENSORS.values(), quantised(2.5)], ids=[*SENSORS, "coarse"])
-def test_a_sound_heater_is_never_held(sensor, kind):
-    trial = heater(sensor, kind=kind)
-    assert trial.run(60, 0, 0).max() == 0  # at rest on the lower limits, reading the same
+@pytest.mark.parametrize(
+    ("source", "sensor", "kind"),
+    [*product([stored], [*SENSORS, "coarse"], ["Double", "Int16"]), (fitted, "tenths", "Double")],
+)
+def test_a_sound_heater_is_never_held(source, sensor, kind):
+    trial = heater(SENSORS.get(sensor, quantised(2.5)), source, kind=kind)
+    assert trial.run(60, 0, 0).max() < 1e-9  # at rest on the lower limits, reading the same
     for setpoints in (45, 40), (60, 40), (60, 55), (30, 30):
         trial.run(150, *setpoints)
         assert trial.y == pytest.approx(setpoints, abs=3)
@@ -286,6 +321,61 @@ def test_awkward_dynamics_are_told_from_a_freeze(name, count):
     trial.frozen = ["y1"]
     trial.run(250, 0.45 * span, 0.45 * span / gain)
     assert_put_back(trial, [0], 0.2)
+
+
+@pytest.mark.parametrize(
+    ("case", "rows", "count"),
+    [
+        (Case(Network([[path(2, 12, delay=100)]]), hold=60), 3000, 0.01),
+        (CASES["slow"], 1200, 0.002),
+        (CASES["integrator"], 1200, 0.02),
+    ],
+    ids=["dead time", "slow", "integrator"],
+)
+def test_responses_that_outlast_the_hankel_matrices_are_told_from_a_freeze(case, rows, count):
+    controller = ddeepc.fit(case.log(rows), u_limits=(-1, 1), network=False)
+    assert controller.horizon > sum(controller.spec.hankel_rows)
+    span = controller.spec.seen.span[0]
+    trial = Trial(controller, case.plant, case.plant.x0, quantised(count * span))
+    for level, load in (0.3, 0), (0, 0.3), (0, -0.3):  # nobody measures these loads
+        trial.load = load
+        trial.run(350, level * span)
+        assert trial.y == pytest.approx(level * span, abs=0.1 * span)
+    assert not trial.ever_held
+    trial.frozen = ["y1"]
+    trial.run(250, 0.45 * span)
+    assert_put_back(trial, [0.3], 0.2)
+
+
+def room():
+    return Trial(loads.controller(), loads.PLANT, loads.PLANT.x0, quantised(0.04))
+
+
+def test_feedforward_that_keeps_the_reading_still_is_no_freeze_and_hides_none():
+    trial = room()
+    trial.run(20, 0)
+    for outdoor in 0.9, -0.9, 0.6:
+        trial.d[:] = outdoor
+        assert trial.run(120)[-1] == pytest.approx(-outdoor / 1.5, abs=0.05)
+    assert {decision.values["y1"] for decision in trial.decisions} == {0}
+    assert not trial.ever_held
+    trial.frozen = ["y1"]
+    trial.run(60, 1.5)
+    assert_put_back(trial, [-0.6 / 1.5], 0.05)  # what the present load needs
+
+
+def test_a_disturbance_that_returns_after_feedback_answered_it_makes_no_bump_and_no_alarm():
+    trial = room()
+    trial.run(20, 0)
+    trial.d[:], trial.d_missing = 0.9, True
+    before = trial.run(250)[-1]
+    assert before == pytest.approx(-0.6, abs=0.1)
+    trial.d_missing = False
+    assert np.abs(trial.run(250) - before).max() < 0.2
+    assert not trial.ever_held
+    trial.frozen = ["y1"]
+    trial.run(100, 1.5)
+    assert_put_back(trial, before, 0.2)
 
 
 class DeadZone(Heater):

@@ -2,7 +2,10 @@
 
 import asyncio
 import math
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AsyncExitStack
+from dataclasses import replace
 from itertools import count
 
 import numpy as np
@@ -11,9 +14,13 @@ import pytest
 from asyncua import ua
 
 import ddeepc
+from ddeepc.cli import main
+from ddeepc.control.controller import Controller
+from ddeepc.control.spec import Verdict
 from ddeepc.deploy.opcua.presets import PRESETS
 from ddeepc.deploy.opcua.security import Login
 from ddeepc.deploy.opcua.simulator import Simulator
+from tests import loads
 from tests.deploy.opcua.harness import (
     COLUMNS,
     HEATER,
@@ -345,3 +352,111 @@ async def test_the_simulators_actuators_saturate_and_ignore_nonsense(server):
     await server.simulator.advance()
     assert [await server.nodes[name].read_value() for name in ("Q1", "Q2")] == [100, 7]
     assert 20 < await server.nodes["T1"].read_value() < 80
+
+
+async def room(server, outdoor):
+    """Return nodes for `loads.controller()`, at rest on its set-point."""
+    nodes = {signal: await server.add(0.0) for signal in ("u1", "y1", "y1.setpoint")}
+    return nodes | {"outdoor": await server.add(outdoor, writable=False)}
+
+
+@on_server
+async def test_a_measured_load_is_fed_forward_and_recorded_for_the_next_fit(server):
+    nodes, x = await room(server, [7.0, 0.0]), loads.PLANT.x0
+    weather, outdoor = nodes["outdoor"], np.repeat([0.0, 0.9, 0.3], [5, 30, 25])
+    nodes["outdoor"] = f"{weather.nodeid.to_string()}[1]"
+    async with server.running(nodes, loads.controller()):
+        for d in outdoor.tolist():
+            await weather.write_value([7.0, d])
+            await nodes["y1"].write_value(loads.PLANT.measure(x).item())
+            await server.expect("written")
+            x = loads.PLANT.step(x, np.array([await nodes["u1"].read_value(), d]))
+    log = ddeepc.read_log(server.record, ["u1"], ["y1"], "time", disturbances=["outdoor"])
+    assert log.d[:, 0].tolist() == outdoor.tolist()
+    assert log.u[30] == pytest.approx(-0.6, abs=0.1)
+    assert np.abs(log.y).max() < 0.02  # the load alone moves it by 0.03 in one sample
+
+
+@on_server
+async def test_an_unusable_disturbance_keeps_its_last_good_value_and_control_goes_on(server):
+    nodes = await room(server, 0.25)
+    async with server.running(nodes, loads.controller(), max_age=2.5):
+        await server.expect("written")
+        for value, words in [
+            (quality("BadSensorFailure"), "has quality BadSensorFailure"),
+            (math.inf, "is inf"),
+            (1e30, "is absurdly far from the controller's data"),
+        ]:
+            await nodes["y1"].write_value(0.0)
+            await nodes["outdoor"].write_value(value)
+            await server.expect(f"written: outdoor {words}; using the last good outdoor, 0.25")
+        await nodes["outdoor"].write_value(0.25)
+        for words in ["written"] * 3 + ["outdoor is stale (--max-age is 2.5 s); using the last"]:
+            await nodes["y1"].write_value(0.0)
+            await server.expect(words)
+        assert await nodes["u1"].read_value() == pytest.approx(0, abs=1e-6)
+        await nodes["y1.setpoint"].write_value(0.5)
+        assert (await server.expect("is stale")).command["u1"] > 0.05
+    record = pd.read_csv(server.record)
+    assert record["outdoor"].isna().equals(record["status"].str.contains("last good"))
+
+
+@on_server
+async def test_the_first_good_disturbance_after_a_start_or_restart_is_no_step(server):
+    nodes = await room(server, math.nan)
+    outdoor = nodes["outdoor"]
+    async with server.running(nodes, loads.controller()):
+        await server.expect("bumpless start; outdoor is nan; no feedforward from outdoor yet")
+        await outdoor.write_value(0.9)
+        await server.expect("written", 3)
+        await outdoor.write_value(math.nan)
+        await server.drop_connections()
+        await server.resume()
+        await server.expect("using the last good outdoor, 0.9", 2)
+        await outdoor.write_value(-0.9)
+        await server.expect("written", 3)
+        assert max(abs(sample.command["u1"]) for sample in server.samples) < 1e-6
+        await outdoor.write_value(0.0)
+        assert (await server.expect("written", 4)).command["u1"] < -0.1
+
+
+@on_server
+async def test_a_disturbances_node_is_checked_and_is_never_one_that_is_written(server):
+    nodes = await room(server, "mild")
+    for change, words in [
+        ({}, "outdoor .* is a String"),
+        ({"outdoor": nodes["u1"]}, "u1 is written to the node of outdoor"),
+    ]:
+        with pytest.raises(ddeepc.DeePCError, match=words):
+            await server.loop(nodes | change, loads.controller()).run(asyncio.Event())
+
+
+@pytest.mark.parametrize(
+    ("verdict", "words"),
+    [
+        (Verdict("good", ("All is well.",)), "Verdict: good.\n  - All is well.\n"),
+        (
+            Verdict("doubtful", ("Tä\x1b[2J\r\n\x9b\u202e is weak.", "Log more.")),
+            "!\nVerdict: doubtful. DO NOT TRUST THIS CONTROLLER YET.\n"
+            "  - Tä\\x1b[2J\\r\\n\\x9b\\u202e is weak.\n  - Log more.\n",
+        ),
+        (None, "Verdict: none. This file was written before"),
+    ],
+    ids=["good", "doubtful", "none"],
+)
+def test_the_command_shows_the_verdict_and_then_runs(server, tmp_path, capsys, verdict, words):
+    file, nodes = tmp_path / "room.ddeepc", server.run(room(server, 0.25))
+    Controller(replace(loads.controller().spec, verdict=verdict)).save(file)
+    flags = [f"--node={signal}={node.nodeid.to_string()}" for signal, node in nodes.items()]
+    flags += ["--opcua", server.url, "--write", "--steps=1", f"--record={tmp_path / 'record.csv'}"]
+    with ThreadPoolExecutor(1) as pool:  # the command needs this thread for its signal handlers
+        done = threading.Event()
+        serving = pool.submit(server.run, asyncio.to_thread(done.wait))
+        try:
+            assert main(["run", str(file), *flags]) == 0
+        finally:
+            done.set()
+        serving.result()
+    out, err = capsys.readouterr()
+    assert words in err.partition("Connected")[0]
+    assert "  outdoor 0.25000  u1 " in out and "written" in out

@@ -3,6 +3,8 @@
 import asyncio
 import math
 import struct
+import subprocess
+import sys
 from datetime import UTC, datetime, timedelta
 from types import SimpleNamespace
 
@@ -20,7 +22,9 @@ from ddeepc.deploy.opcua.record import Record, Sample, record_path
 from ddeepc.deploy.opcua.session import checked_url
 from ddeepc.deploy.opcua.stepper import Stepper
 from ddeepc.deploy.opcua.values import NUMBERS, Freshness, representable, state_fault
+from ddeepc.models.single_output import from_steps, from_windows
 from ddeepc.signals.spreadsheet import escaped, unescaped
+from tests import loads
 from tests.deploy.opcua.harness import regularized
 
 NOON = datetime(2025, 1, 1, 12, tzinfo=UTC)
@@ -42,6 +46,16 @@ def test_flags_beat_the_file_and_the_file_beats_the_defaults(tmp_path):
     }
     assert mapping.fixed == {"T.setpoint": 45}
     assert mapping.readbacks == ["Q=a.readback"]
+
+
+def test_a_disturbance_has_a_node_but_neither_a_setpoint_nor_a_fixed_value(tmp_path):
+    file = tmp_path / "nodes.yaml"
+    file.write_text("wind: ns=3;i=7")
+    nodes = map_nodes(["Q"], ["T"], False, disturbances=["sun", "wind"], file=file).nodes
+    assert (nodes["sun"], nodes["wind"]) == ("ns=2;s=sun", "ns=3;i=7")
+    for flags in {"setpoints": ["sun=1"]}, {"nodes": ["sun=1"]}, {"nodes": ["sun.setpoint=i=1"]}:
+        with pytest.raises(DeePCError, match="sun"):
+            map_nodes(["Q"], ["T"], False, disturbances=["sun"], **flags)
 
 
 def test_only_methods_that_need_u_ref_get_its_nodes():
@@ -172,6 +186,43 @@ def test_a_short_gap_keeps_the_history_and_a_long_one_starts_afresh():
     both(3, [34.8, 31.4])
     twin.reset(u, [35.1, 31.6])
     both(7, [35.1, 31.6])
+
+
+def test_a_disturbance_that_drifted_unseen_is_taken_as_that_drift():
+    mapping = map_nodes(["u1"], ["y1"], False, disturbances=["outdoor"])
+    whole, gappy = (Stepper(loads.controller(), mapping) for _ in range(2))
+    for tick in range(30):
+        values = {
+            "u1": math.sin(tick) / 9,
+            "y1": tick / 900,
+            "y1.setpoint": 0,
+            "outdoor": tick / 90,
+        }
+        expected, _ = whole.step(tick, values)
+        command, _ = gappy.step(tick, values | ({"outdoor": math.nan} if 10 < tick < 20 else {}))
+        if tick >= 20:
+            assert command == pytest.approx(expected, abs=1e-5)
+
+
+@pytest.mark.parametrize("pole", [0.5, 0.995, 1.0, 1.1])
+def test_step_responses_that_are_cut_short_go_on_as_the_plant_does(pole):
+    steps = np.r_[np.zeros(8), np.cumsum(0.01 * pole ** np.arange(30))]
+    model = from_steps(steps[:, None], np.ones(1), 1.0)
+    assert model.a == pytest.approx([pole])
+    assert model.b[:, 0] == pytest.approx(0.01 * (np.arange(37) == 7))
+
+
+def test_a_model_from_windows_reaches_over_a_long_dead_time():
+    u = np.random.default_rng(0).uniform(size=(300, 140, 1))
+    model = from_windows(u, 2 * np.roll(u[:, :, 0], 101, axis=1), 110, 2.0)
+    assert np.abs(model.b).argmax() == 100
+    assert model.gain == pytest.approx([2], rel=0.05)
+
+
+def test_the_freeze_detector_needs_only_numpy():
+    script = "import sys, ddeepc.deploy.opcua.freeze; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
+    assert "numpy" in loaded and not {"scipy", "pandas", "torch"} & set(loaded)
 
 
 def sample(tick, q, t):
