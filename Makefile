@@ -3,7 +3,7 @@ export PATH := $(CURDIR)/.venv/bin:$(PATH)
 # The install compiles nothing. Unless bytecode is kept, every stage compiles its libraries anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test lint bench
+.PHONY: run test lint bench bench-control
 
 # The whole study. The table is printed last, and also when nothing was stale.
 run: .venv/built
@@ -23,6 +23,9 @@ bench: .venv/built .venv-bench/installed
 	@.venv/bin/dvc repro -q train@reactor_separator
 	@OMP_NUM_THREADS=1 .venv/bin/python -m benchmarks.steps .venv-bench/bin/python
 
+bench-control: .venv/built .venv-gym/installed
+	@.venv-gym/bin/python -m benchmarks.gym_plants .venv/bin/python $(ARGS)
+
 .venv/installed: pyproject.toml constraints.txt
 	test -x .venv/bin/python || $(PYTHON) -m venv .venv
 	@echo "Installing into .venv; the first time takes a few minutes."
@@ -37,4 +40,10 @@ bench: .venv/built .venv-bench/installed
 .venv-bench/installed: benchmarks/peers.txt
 	$(PYTHON) -m venv .venv-bench
 	.venv-bench/bin/python -m pip install -q -r $<
+	@touch $@
+
+# So has target-gym, which brings JAX and CasADi.
+.venv-gym/installed: benchmarks/gym.txt
+	$(PYTHON) -m venv .venv-gym
+	.venv-gym/bin/python -m pip install -q --no-compile -r $<
 	@touch $@

@@ -61,7 +61,7 @@ def log(samples, hold):
 
 @cache
 def model():
-    return ddeepc.identify([log(2000, 40), log(200, 1)])
+    return ddeepc.identify(log(380, 8))  # too short for the slow, nonlinear fits
 
 
 @cache

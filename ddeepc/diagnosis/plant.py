@@ -7,7 +7,6 @@ import numpy as np
 
 from ddeepc.diagnosis.findings import Finding, rounded
 from ddeepc.models.dynamics import Dynamics
-from ddeepc.models.held_out import HeldOut
 from ddeepc.models.model import Model
 from ddeepc.models.responses import main_responses
 from ddeepc.signals.log import Log
@@ -122,14 +121,16 @@ def timing(log: Log, model: Model, proposed_period: float) -> Iterator[Finding]:
         )
 
 
-def length(log: Log, dynamics: Dynamics, prediction: HeldOut | None) -> Iterator[Finding]:
+def length(log: Log, model: Model) -> Iterator[Finding]:
     """Find a log that is short for its plant."""
+    dynamics, prediction = model.dynamics, model.held_out
     times = [path.settling for path in main_responses(list(dynamics.responses))]
     settling = max(filter(math.isfinite, times), default=1.0)
     rows, wanted = len(log), _ROWS_AN_INPUT * (1 + len(log.inputs))
     if rows >= max(wanted, _SETTLINGS * settling):
         return
-    if rows >= 2 * settling and prediction is not None and prediction.explained.min() >= 0.95:
+    predicts = prediction is not None and prediction.explained.min() >= 0.95
+    if rows >= 2 * settling and (predicts or model.response_error() < 0.01):
         yield Finding(
             "too_short",
             "note",

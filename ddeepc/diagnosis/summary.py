@@ -116,7 +116,7 @@ def diagnose(
         return Diagnosis(log, tuple(blocking), log.period, experiment)
 
     model = model or identifier(log)
-    dynamics, prediction = model.dynamics, model.held_out
+    dynamics = model.dynamics
     paths = main_responses(list(dynamics.responses))
     settling = max((path.settling for path in paths if path.settling < math.inf), default=None)
     longest = int(np.diff([*part.starts, len(part)]).max())
@@ -126,7 +126,7 @@ def diagnose(
         *inputs.excitation(part, dynamics.t_ini + dynamics.horizon, model.feedback),
         *inputs.feedback(recorded),
         *inputs.following_disturbances(part),
-        *plant.length(log, dynamics, prediction),
+        *plant.length(log, model),
         *plant.links(log, model),
         *plant.timing(log, model, period),
     ]

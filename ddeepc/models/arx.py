@@ -101,21 +101,40 @@ def _structure(log: Log) -> tuple[int, Array]:
     fold = fold_of(rows + most, len(log))
     grams = [table[fold == f].T @ table[fold == f] for f in range(FOLDS)]
 
-    def held_out_variance(lags: int, basis: Array) -> float:
+    def tried(lags: int, basis: Array) -> tuple[float, Array]:
+        """Return the logarithm of the held-out variance, and the weights of past outputs."""
         latest = np.r_[(most - lags) * m : most * m, most * (m + p) - lags * p : table.shape[1]]
         reduce = scipy.linalg.block_diag(basis, np.eye(p + 1))
         parts = [reduce.T @ gram[np.ix_(latest, latest)] @ reduce for gram in grams]
         whole = np.sum(parts, axis=0)
-        noise = _variance(whole, _solve(whole, p, np.full(p, 1e-6), len(rows)), len(rows))
+        weights = _solve(whole, p, np.full(p, 1e-6), len(rows))
+        noise = _variance(whole, weights, len(rows))
         errors = sum(
             _variance(part, _solve(whole - part, p, noise, len(rows)), len(rows)) for part in parts
         )
-        return float(np.log(errors + _RESOLUTION**2).mean())
+        return float(np.log(errors + _RESOLUTION**2).mean()), (basis @ weights[:-1])[lags * m :]
 
-    scores = {shape: held_out_variance(shape[1], basis) for shape, basis in bases.items()}
-    good = [shape for shape, score in scores.items() if score <= min(scores.values()) + _WORTHWHILE]
-    best = min(good, key=lambda shape: (bases[shape].shape[1], shape[1]))
+    fits = {shape: tried(shape[1], basis) for shape, basis in bases.items()}
+    least = min(score for score, _ in fits.values())
+    # The simplest of those that are about as good as the best; then the others, by their score.
+    ranked = sorted(
+        fits,
+        key=lambda s: (max(fits[s][0], least + _WORTHWHILE), s[0] < s[1], bases[s].shape[1], s),
+    )
+    best = next((shape for shape in ranked if not _rings(fits[shape][1])), ranked[0])
     return best[1], bases[best]
+
+
+def _rings(changes: Array) -> bool:
+    """Say whether the model has a fast, growing oscillation, which no logged plant can have had.
+
+    On clean data a model with lags to spare can hide one behind a zero that cancels it.
+    """
+    size, p = changes.shape
+    companion = np.eye(size, k=p)
+    companion[-p:] = changes.T + np.eye(p, size, size - p)
+    poles = np.linalg.eigvals(companion)
+    return bool(((np.abs(poles) > 1.01) & (np.abs(poles - 1) > 0.5)).any())
 
 
 def _ridge(variance: float, rows: int) -> float:

@@ -24,8 +24,12 @@ def lookahead(model: Model) -> int:
 
 
 def past_rows(model: Model, log: Log) -> int:
-    """Return as many rows as the linear model has lags, and at least those of the dead time."""
+    """Return as many rows as the linear model has lags, and at least those of the dead time.
+
+    A slow plant gets more, since its slow states show only faintly in a few noisy rows.
+    """
     columns = len(model.u_scale.low) + len(model.outputs)
     dead = max([model.dynamics.dead_time, *(path.dead_time for path in model.dynamics.loads)])
-    wanted = max(10, dead + 6, min(model.linear.lags, _MOST_PAST_VALUES // columns))
+    memory = max(model.linear.lags, min(model.dynamics.settling // 8, 40))
+    wanted = max(10, dead + 6, min(memory, _MOST_PAST_VALUES // columns))
     return int(min(wanted, np.diff([*log.starts, len(log)]).max() // 3, 200))

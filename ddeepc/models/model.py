@@ -60,7 +60,7 @@ class Model:
         """Whether a step response keeps gathering speed until it is far beyond the log."""
         steps = step_responses(self.linear.members[0], self.linear.lags, 300)[0]
         size = np.abs(steps).max(axis=(1, 2))
-        far = int(np.argmax(size > 30))
+        far = int(np.argmax(size > 1000))
         return bool(far and size[far] > 4.5 * size[far // 2])
 
     @property

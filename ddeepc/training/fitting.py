@@ -42,7 +42,7 @@ if TYPE_CHECKING:
 # what meeting a limit usually costs, yet low enough for the exported float32 solver.
 _DEEPC_PRICE, _PROJECTION_PRICE, _ROLLOUT_PRICE = 200.0, 20.0, 20.0
 # A rigid output limit would answer sensor noise with the largest moves that the inputs allow.
-_COMPLIANCE = 0.02
+_COMPLIANCE = 0.1
 
 
 def train(

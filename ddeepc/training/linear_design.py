@@ -26,6 +26,8 @@ _GRIDS = (
     10.0 ** np.arange(-4.5, -0.4, 0.5),
     10.0 ** np.arange(-4, -0.9, 0.5),
 )
+# Where in the last two the search starts. The cost has more than one valley.
+_FIRST_FILTERS = (4, 3), (2, 0), (6, 2)
 # Of `Forecast.approach`, which is searched only for an unstable plant.
 _APPROACHES = np.r_[0, np.geomspace(1, 0.06, 15)]
 
@@ -46,7 +48,8 @@ class LinearDesign:
 
         # Were inputs free until the end, the optimum would cancel a slow inverse response with
         # inputs that grow without bound. Resting too early distorts the first moves, though.
-        free = 0.4 if _has_inverse_response(steps) else 0.85
+        self.inverse_response = _has_inverse_response(steps)
+        free = 0.4 if self.inverse_response else 0.85
         self._knots = spaced(max(int(free * (rows - skipped.max())), 1)).astype(float)
 
         # A move's expected squared error, through what the log leaves undetermined, until feedback
@@ -91,8 +94,8 @@ class LinearDesign:
                 return math.inf
             return value if math.isfinite(value) else math.inf
 
-        coarse = range(2, len(_GRIDS[0]), 3), [4], [3], range(0, len(self._grids[3]), 4)
-        best = min(product(*coarse), key=cost_at)
+        coarse = product(range(2, 15, 3), _FIRST_FILTERS, range(0, len(self._grids[3]), 5))
+        best: tuple[int, ...] = min(((i, *pair, j) for i, pair, j in coarse), key=cost_at)
         for stride in 2, 1:
             before = None
             while best != before:

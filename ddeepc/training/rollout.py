@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ddeepc.control.spec import Layer, Spec
+from ddeepc.models.horizons import lookahead
 from ddeepc.models.model import Model
 from ddeepc.models.tensors import one_thread, tensor
 from ddeepc.signals.log import Array
@@ -36,12 +37,12 @@ class DeepRollout(Module):
     """
 
     def __init__(
-        self, loop: LinearLoop, trial: Trial, seed: int, settings: RolloutSettings
+        self, loop: LinearLoop, trial: Trial, steps: int, seed: int, settings: RolloutSettings
     ) -> None:
         super().__init__(seed, -(-settings.batches // BATCHES_AN_EPOCH))
         simulation, validation, self.margins, _ = trial
         self.loop, self.simulation, self.validation = loop, simulation, validation
-        self.settings = settings
+        self.settings, self.steps = settings, steps
         spec, rng, width = loop.spec, np.random.default_rng(seed), settings.width
         m, size = spec.m, loop.features.increments
         members = validation.members
@@ -107,7 +108,7 @@ class DeepRollout(Module):
 
     def train_epoch(self, optimizer: torch.optim.Optimizer, rng: np.random.Generator) -> float:
         settings, losses = self.settings, []
-        each, steps = -(-settings.batch_size // len(self.members)), len(self.validation.noise)
+        each, steps = -(-settings.batch_size // len(self.members)), self.steps
         first = self.current_epoch * BATCHES_AN_EPOCH
         for batch in range(first, min(first + BATCHES_AN_EPOCH, settings.batches)):
             # A short warm-up, then a line down to zero.
@@ -190,6 +191,8 @@ def train_rollout(problem: Problem, settings: RolloutSettings, monitor: Monitor)
     delay = max(model.dynamics.dead_time, model.dynamics.inverse)
     # A loop settles far sooner than its plant, so a slow plant needs no longer episodes.
     steps = min(int(np.clip(model.dynamics.settling, 40, 100)) + 2 * delay, 300)
+    # Unless it has an inverse response: a loop that cancels one drifts away only slowly.
+    checked = max(steps, min(lookahead(model), 300)) if design.inverse_response else steps
 
     def trial_on(model: Model) -> Trial:
         simulation = Simulation(EpisodeSource(spec, model, log, rng))
@@ -197,7 +200,7 @@ def train_rollout(problem: Problem, settings: RolloutSettings, monitor: Monitor)
         each = _VALIDATION_EPISODES // len(members)
         return Trial(
             simulation,
-            simulation.source.draw(members, each, steps, margins, rng),
+            simulation.source.draw(members, each, checked, margins, rng),
             margins,
             settings.calm,
         )
@@ -213,7 +216,7 @@ def train_rollout(problem: Problem, settings: RolloutSettings, monitor: Monitor)
         spec = replace(best, origin=spec.origin | {"tuned_on": basis})
         if not settings.network or basis == "both":
             return spec
-        module = DeepRollout(LinearLoop(spec), trial, problem.seed, settings)
+        module = DeepRollout(LinearLoop(spec), trial, steps, problem.seed, settings)
         train(module, spec, monitor)
         gain = module.held_out_gain()
         return trained(spec, module.layers() if gain < _WORTHWHILE else [], module)

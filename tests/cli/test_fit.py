@@ -52,7 +52,7 @@ def test_options_reach_the_controller_and_names_stay_text(tmp_path, capsys):
     columns = "--inputs", "1,2", "--outputs", "3,4", "--time", "0"
     options = ["--limit", f"{names['Q1']}=0:", "--limit", "2=:90", "--limit", "t1=-5:70"]
     options += ["--rate-limit", "Q2=5", "--weight", "T1=3", "--calm", "2", "--seed", "4"]
-    options += ["--t-ini", "8", "--horizon", "12", "--set", "batches=2"]
+    options += ["--t-ini", "8", "--horizon", "12", "--set", "batches=2", "--period", "30"]
     out, report = tmp_path / "new" / "c.ddeepc", tmp_path / "r.html"
     assert fit(tmp_path / "log.csv", *columns, *options, "--out", out, "--report", report) == 0
 
@@ -130,7 +130,7 @@ def test_an_interruption_leaves_the_old_files(tmp_path, monkeypatch, during):
     monkeypatch.setattr(during, interrupt)
     for name in "c.ddeepc", "c.html":
         (tmp_path / name).write_text("old")
-    method = "--method", "deepc_regularized"
+    method = "--method", "deepc_regularized", "--period", "30"
     assert fit(EXAMPLE, *COLUMNS, *method, "--out", tmp_path / "c.ddeepc") == 130
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old", "old"]
 

@@ -14,7 +14,7 @@ from ddeepc.training.fitting import train
 from tests import reactor
 from tests.collection import CASES
 
-LOG = CASES["more_inputs"].log(500)
+LOG = CASES["more_inputs"].log(380)
 MODEL = cache(lambda: ddeepc.identify(LOG))
 SMALL = {
     "deep_i": {"epochs": 20, "hidden": (16,)},
@@ -87,7 +87,9 @@ def test_bad_arguments_are_named(options, cause):
 
 
 def test_limits_may_be_one_sided_or_absent():
-    controller = ddeepc.fit(LOG, "deepc", u_limits=([0, None, -np.inf], None), y_limits=(None, 2))
+    controller = ddeepc.fit(
+        LOG, "deepc", model=MODEL(), u_limits=([0, None, -np.inf], None), y_limits=(None, 2)
+    )
     np.testing.assert_array_equal(controller.u_limits[0], [0, -np.inf, -np.inf])
     controller.reset(np.zeros(3), np.zeros(2))
     u = controller.step(np.zeros(2), [-5, 5], [-3, -3, -3])
@@ -132,8 +134,8 @@ def test_a_logger_gets_the_curves_while_training_and_changes_nothing(tmp_path):
 def test_given_hankel_matrices_are_the_ones_used():
     options = {"t_ini": 4, "horizon": 3, "hankel_log": LOG}
     built = hankel_to_fit(LOG, LOG, 4, 3)
-    own = ddeepc.fit(LOG, "deepc", **options).spec.hankel
-    half = ddeepc.fit(LOG, "deepc", hankel=built[:, ::2], **options).spec.hankel
+    own = train(LOG, MODEL, "deepc", **options).spec.hankel
+    half = train(LOG, MODEL, "deepc", hankel=built[:, ::2], **options).spec.hankel
     np.testing.assert_array_equal(half, own[:, ::2])
     with pytest.raises(DeePCError, match="35 rows"):
         ddeepc.fit(LOG, "deepc", hankel=built[1:], **options)

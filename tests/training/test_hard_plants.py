@@ -133,5 +133,4 @@ def test_the_network_earns_its_place_on_a_strongly_nonlinear_plant():
         np.abs(closed_loop(each, plant, y_refs, np.array([0.25]), [2.0])[0]).mean()
         for each in (controller, linear)
     )
-    print(ours, without)
-    assert controller.spec.layers and ours < without
+    assert controller.spec.layers and ours < 0.85 * without

@@ -108,10 +108,9 @@ def test_calm_trades_speed_for_still_inputs():
 
 
 def test_an_inverse_response_rests_calmly_on_its_limit_and_leaves_it_again():
-    case = replace(CASES["inverse_response"])
+    case = replace(CASES["inverse_response"], noise=0.004)
     log = case.log(1400)
     controller = ddeepc.fit(log, u_limits=(-1, 1), y_limits=(None, 0.4), batches=20)
-    case.noise = 0.004
     scenario = case.scenario((0.6, -0.5))
     errors, commands = case.close_loop(controller, scenario)
     on_limit = errors[100:150] * scenario.y_span + 0.6
