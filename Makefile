@@ -24,7 +24,7 @@ bench: .venv/built .venv-bench/installed
 	@OMP_NUM_THREADS=1 .venv/bin/python -m benchmarks.steps .venv-bench/bin/python
 
 bench-control: .venv/built .venv-gym/installed
-	@.venv-gym/bin/python -m benchmarks.gym_plants .venv/bin/python $(ARGS)
+	@.venv-gym/bin/python -Wignore -m benchmarks.gym_plants .venv/bin/python $(ARGS)
 
 .venv/installed: pyproject.toml constraints.txt
 	test -x .venv/bin/python || $(PYTHON) -m venv .venv

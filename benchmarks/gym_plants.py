@@ -7,7 +7,6 @@ import argparse
 import os
 import subprocess
 import tempfile
-import warnings
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
@@ -146,13 +145,11 @@ def main() -> None:
                 | {"movement": f"{movement:.3f}", "verdict": controller.verdict}
                 | {"fit, s": f"{seconds:.0f}"}
             )
-    print(markdown_table(rows))
+    print(markdown_table(list(rows[0]), (row.values() for row in rows)))
     for label, column in zip(("Ours", "Without the network"), np.transpose(shares), strict=True):
-        print(
-            f"{label}: worst share {column.min():.2f}, mean of shares capped at 1.2 {column.clip(max=1.2).mean():.2f}"
-        )
+        worst, mean = column.min(), column.clip(max=1.2).mean()
+        print(f"{label}: worst share {worst:.2f}; mean, each capped at 1.2, {mean:.2f}")
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore")  # JAX's, of float64
     main()

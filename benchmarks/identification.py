@@ -38,4 +38,4 @@ if __name__ == "__main__":
                 f"{unit * np.sqrt(np.mean((simulated[:, 0] - y_test)[GIVEN:] ** 2)):.3f}"
             )
         rows.append(row | {"s a fit": f"{(time.process_time() - began) / len(SEEDS):.0f}"})
-    print(markdown_table(rows))
+    print(markdown_table(list(rows[0]), (row.values() for row in rows)))
