@@ -34,7 +34,7 @@ METHODS = "deepc", "deepc_regularized", *NETWORKS
 SHORT_TRAINING = {
     "deep_i": {"epochs": 100, "select": False},
     "deep_ii": {"epochs": 100, "select": False},
-    "deep_rollout": {"batches": 50},
+    "deep_rollout": {"network": False},
 }
 
 
@@ -48,7 +48,7 @@ def table(title, header, rows):
     print(f"\n### {title}\n\n{lines}", end="", flush=True)
 
 
-class Bench:
+class StepBenchmark:
     def __init__(self, folder):
         self.folder = folder
         given = load_params().plant(PLANT)
@@ -65,7 +65,7 @@ class Bench:
 
     def refit(self, method, hankel_log, **options):
         return fit_controller(
-            self.experiment, self.control, method, hankel_log=hankel_log, **options
+            self.experiment, self.control, method, False, hankel_log=hankel_log, **options
         )
 
     def commands(self, controller):
@@ -200,7 +200,7 @@ def main(peers_python):
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     torch.set_num_threads(1)
     with tempfile.TemporaryDirectory() as folder:
-        bench = Bench(Path(folder))
+        bench = StepBenchmark(Path(folder))
         bench.steps(bench.peers(peers_python))
         bench.networks()
         bench.data_length()

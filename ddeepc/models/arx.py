@@ -95,7 +95,7 @@ def _structure(log: Log) -> tuple[int, Array]:
     orders = [n for n in _ORDERS if n <= room]
     shapes = [(dense, lags) for lags in orders for dense in {lags, *orders[3:7:2]} if dense <= lags]
     bases = {shape: _basis(*shape, m, p) for shape in shapes}
-    bases = {s: b for s, b in bases.items() if s[1] == 1 or 6 * b.shape[1] <= len(log)}
+    bases = {s: b for s, b in bases.items() if s[1] == 1 or 4 * b.shape[1] <= len(log)}
     most = max(lags for _, lags in bases)
     table, rows = _table(log, most)
     fold = fold_of(rows + most, len(log))

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ddeepc.models.ensemble import Ensemble
-from ddeepc.models.folds import fold_of
+from ddeepc.models.folds import block_rows, fold_of
 from ddeepc.signals.hankel import window_starts
 from ddeepc.signals.log import Array, Log
 from ddeepc.signals.scaling import Scale
@@ -64,11 +64,15 @@ def held_out(log: Log, folds: Sequence[Ensemble], steps: int) -> HeldOut | None:
 def fold_windows(
     log: Log, fold: int, past: int, steps: int, most: int = 250
 ) -> tuple[NDArray[np.intp], Array, Array]:
-    """Return windows whose last `steps` rows lie in the fold: that last row's place, u and y."""
+    """Return windows whose last `steps` rows lie in the fold: that last row's place, u and y.
+
+    Of more steps than a block of the fold can hold, as a long dead time needs, the last ones do.
+    """
     length = past + steps
     longest = np.diff([*log.starts, len(log)]).max()
     starts = window_starts(log, length) if length <= longest else np.zeros(0, dtype=np.intp)
-    inside = (fold_of(starts[:, None] + [past, length - 1], len(log)) == fold).all(axis=1)
+    first = max(past, length - int(0.75 * block_rows(len(log))))
+    inside = (fold_of(starts[:, None] + [first, length - 1], len(log)) == fold).all(axis=1)
     starts = starts[inside][:: max(1, -(-inside.sum() // most))]
     index = starts[:, None] + np.arange(length)
     return index[:, -1], log.u[index], log.y[index]

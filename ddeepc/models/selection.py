@@ -19,6 +19,9 @@ from ddeepc.signals.log import Array, Log
 # The held-out error must fall to this share of the linear model's. Less gain than that is within
 # what chance and the choice among candidates give.
 _CLEARLY_BETTER = 0.9
+# On a short log a single fit that lacks a fold is much worse than the median of seven to the whole
+# log, which is what is kept. There it is enough that the single fits keep level.
+_LEVEL = 1.1
 _TEST_UNITS = 30
 _FEWEST_ROWS = 400
 # Below this, one fold says little, and a fit misses the rows that it leaves out.
@@ -110,18 +113,20 @@ def select_nonlinear(
     ratios = [[ratio(each.alone(), fold) for fold, each in enumerate(fits)] for fits in tried]
     best = int(np.argmin(np.median(ratios, axis=1)))
     fits, scores = tried[best], ratios[best]
-    if not np.median(scores) < (1 + _CLEARLY_BETTER) / 2:
+    needed = _LEVEL if short and fits[0].steps > 1 else _CLEARLY_BETTER
+    if not np.median(scores) < needed + 0.05:  # one fold may be unlucky
         return None
     for fold in range(len(fits), FOLDS):
         told(len(shapes) + fold - 1, work)
         fits.append(like(fits[0], fold))
         scores.append(ratio(fits[-1].alone(), fold))
-    if not np.median(scores) < _CLEARLY_BETTER:
+    if not np.median(scores) < needed:
         return None
     folds = [each.alone() for each in fits]
     fits = [fits[fold] for fold in np.argsort(scores)]
     if short and fits[0].steps > 1:
         fits += [simulated(one_step(fits[0].shape, fold), fold, (1,)) for fold in range(FOLDS - 1)]
+    if fits[0].steps > 1:
         fits = [simulated(each, None, (4,)) for each in fits]
     members = tuple(each.shape.weights(each.theta) for each in fits)
     return Selected(replace(folds[0], members=members), folds)

@@ -21,6 +21,8 @@ from ddeepc.training.settings import RolloutSettings
 from ddeepc.training.simulation import LinearLoop, Policy, Simulation, Trace, Trial, episode_costs
 
 BATCHES_AN_EPOCH = 10
+# A batch of much longer episodes than this counts as two or three, which bounds the time.
+_STEPS_A_BATCH = 90
 # The cost on held-out members must fall to this share of the linear controller's.
 _WORTHWHILE = 0.98
 _VALIDATION_EPISODES = 128
@@ -109,8 +111,9 @@ class DeepRollout(Module):
     def train_epoch(self, optimizer: torch.optim.Optimizer, rng: np.random.Generator) -> float:
         settings, losses = self.settings, []
         each, steps = -(-settings.batch_size // len(self.members)), self.steps
+        stride = max(round(steps / _STEPS_A_BATCH), 1)
         first = self.current_epoch * BATCHES_AN_EPOCH
-        for batch in range(first, min(first + BATCHES_AN_EPOCH, settings.batches)):
+        for batch in range(first, min(first + BATCHES_AN_EPOCH, settings.batches), stride):
             # A short warm-up, then a line down to zero.
             share = min((batch + 1) / 10, 1.0) * (1 - batch / settings.batches)
             optimizer.param_groups[0]["lr"] = settings.learning_rate * share / self.slowdown.item()
@@ -135,7 +138,7 @@ class DeepRollout(Module):
             self.slowdown.mul_(1.5)
             self._validated = self.best_loss.item()
         gained = self.best_loss < (1 + _WORTHWHILE) / 2 * self.linear_costs.mean()
-        if self.current_epoch + 1 == max(self.epochs // 3, 4) and not gained:
+        if self.current_epoch + 1 == max(self.epochs // 5, 4) and not gained:
             self.trainer.should_stop = True
 
     def validation_loss(self) -> float:

@@ -46,9 +46,9 @@ class RolloutSettings(Settings):
     network: bool = True
     """False gives the linear predictive controller that the network starts from."""
     width: Width = 32
-    batches: PositiveInt = 150
+    batches: PositiveInt = 250
     batch_size: Annotated[int, Field(gt=0, le=4096)] = 96
-    learning_rate: PositiveFloat = 1e-2
+    learning_rate: PositiveFloat = 0.015
 
 
 SETTINGS: dict[str, type[Settings]] = {

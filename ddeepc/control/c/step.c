@@ -175,6 +175,9 @@ static int dd_command(const dd_model *c, const dd_state *s, int status, real *u)
             const real high = dd_clip(dd_reach(from, c->rate[i]), from, c->u_high[i]);
             const real close = 2 * DD_TOLERANCE * c->span[i];
             if (value <= low + close || value >= high - close) status |= DD_SATURATED;
+            /* The QP meets a limit only to its tolerance, but a shut valve should read shut. */
+            if (value <= c->u_low[i] + close) value = c->u_low[i];
+            if (value >= c->u_high[i] - close) value = c->u_high[i];
             value = dd_clip(value, low, high);
         }
         u[i] = s->last[i] = value;
