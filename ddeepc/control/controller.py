@@ -133,7 +133,9 @@ class Controller(Kernel):
         """The DeePC operator behind the last plan, worked out on request; None if it had none."""
         if not self._state["counters"][_STEPPED] or Status.HELD in self.status:
             return None
-        plan = np.append(*(rows[: self.spec.hankel_rows[1]] for rows in self._scaled_plan()))
+        plan = np.concatenate(
+            [part[: self.spec.hankel_rows[1]].ravel() for part in self._scaled_plan()]
+        )
         return operator(self.spec, self._program.reduction, self._state, plan)
 
     def save(self, path: StrPath) -> None:
@@ -141,7 +143,10 @@ class Controller(Kernel):
         write_spec(self.spec, path)
 
     def copy(self, constrained: bool | None = None, solver: str | None = None) -> "Controller":
-        """Return an independent controller with the same history, and optionally other options."""
+        """Return an independent controller with the same history.
+
+        `constrained` and `solver` are as in `ddeepc.load`; None keeps this controller's.
+        """
         constrained = self._constrained if constrained is None else constrained
         twin = Controller(self.spec, constrained, solver or self._solver, self._program)
         twin.__setstate__(self._state)

@@ -34,7 +34,7 @@ class Program:
 def compile_program(spec: Spec) -> Program:
     """Return the tables from which the kernel runs `spec`."""
     rows = 2 * len(spec.forecast.knots) if spec.forecast else spec.horizon
-    rows *= spec.m * (1 + np.isfinite(spec.limits.rate).any()) + spec.p
+    rows *= spec.m * (1 + bool(np.isfinite(spec.limits.rate).any())) + spec.p
     # The peak, generously. Asking for it first fails at once, and not deep inside LAPACK.
     needed = 8 * (5 * rows**2 + 6 * spec.hankel.size)
     if spec.forecast:

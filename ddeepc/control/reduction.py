@@ -102,7 +102,7 @@ def operator(spec: Spec, reduction: Reduction, state: Mapping[str, Array], plan:
         n, rows = spec.t_ini, spec.hankel_rows[0]
         u, y = np.split(state["window"][: n * (spec.m + spec.p)], [n * spec.m])
         wanted = np.r_[u[-rows * spec.m :], y[-rows * spec.p :], plan]
-        return np.linalg.lstsq(spec.hankel, wanted, RANK_TOLERANCE)[0]
+        return np.asarray(np.linalg.lstsq(spec.hankel, wanted, RANK_TOLERANCE)[0], float)
     g: NDArray[Any] = state["x"] if reduction.gain is None else reduction.gain @ state["x"]
     for i, (weight, bias) in enumerate(spec.layers):
         g = (np.maximum(g, 0) if i else g) @ weight + bias

@@ -45,8 +45,10 @@ def verify(spec: Spec) -> None:
     rows = len(forecast.steps) if forecast else spec.horizon
     if not (
         all(np.isfinite(values).all() for values in finite)
-        and all(np.all(values > 0) for values in (*spans, cost.q, *scalars[:3], limits.rate))
-        and min(scalars) >= 0
+        and all(
+            np.all(np.greater(values, 0)) for values in (*spans, cost.q, *scalars[:3], limits.rate)
+        )
+        and all(value >= 0 for value in scalars)
         and spec.hankel.any()
         and ((limits.skipped_rows >= 0) & (limits.skipped_rows < rows)).all()
         and (limits.u_low < limits.u_high).all()

@@ -29,7 +29,8 @@ class Assessment:
 def assess(controller: Controller, diagnosis: Diagnosis) -> Assessment:
     """Try the controller on the diagnosis's model, and sum up all findings in a verdict."""
     log, model = diagnosis.log, diagnosis.model
-    found, outcomes, moves = [*diagnosis.findings, *_setup(controller, diagnosis)], [], None
+    found, moves = [*diagnosis.findings, *_setup(controller, diagnosis)], None
+    outcomes: list[Outcome] = []
     if model:
         # A nonlinear fit that training found wild beyond the log is no fair test either.
         model = (

@@ -148,7 +148,7 @@ def _solve(
     size = len(gram) - p
     if used is None:
         ridge = _ridge(variance.min(), rows) * np.eye(size)
-        return np.linalg.solve(gram[:size, :size] + ridge, gram[:size, size:])
+        return np.asarray(np.linalg.solve(gram[:size, :size] + ridge, gram[:size, size:]), float)
     weights = np.zeros((size, p))
     for j in range(p):
         own = np.flatnonzero(used[:, j])
@@ -172,7 +172,7 @@ def _without_dead_time(
     for j, i in np.ndindex(p, m):
         path = np.arange(i, knots * m, m)
         order = np.r_[np.setdiff1d(np.flatnonzero(used[:, j]), path), path]
-        ridge = _ridge(variance[j], rows) * np.eye(len(order))
+        ridge = _ridge(float(variance[j]), rows) * np.eye(len(order))
         factor = np.linalg.cholesky(gram[np.ix_(order, order)] + ridge)
         # With the path's columns last, these are the gains of adding them one by one.
         gains = scipy.linalg.solve_triangular(factor, gram[order, size + j], lower=True) ** 2

@@ -8,6 +8,7 @@ for a plant at rest, whatever constant load there is. That is what removes the o
 
 import numpy as np
 import scipy.linalg
+from numpy.typing import NDArray
 
 from ddeepc.models.predictor import Weights
 from ddeepc.models.steps import bounded_rows, step_responses
@@ -39,7 +40,7 @@ class Forecaster:
         past = int(np.clip(bounded_rows(steps) - t_ini, 2, past))
         self.steps, times = steps[:rows], np.arange(1 - t_ini, rows)
 
-        def increments(response: Array, sources: Array) -> Array:
+        def increments(response: Array, sources: NDArray[np.intp]) -> Array:
             """The outputs' increments at `times`, for a unit of each source at `sources`."""
             table = np.diff(response, axis=0, prepend=0)[(times[:, None] - sources).clip(0)]
             return table.swapaxes(1, 2).reshape(len(times) * p, -1)

@@ -72,7 +72,7 @@ def fold_windows(
     longest = np.diff([*log.starts, len(log)]).max()
     starts = window_starts(log, length) if length <= longest else np.zeros(0, dtype=np.intp)
     first = max(past, length - int(0.75 * block_rows(len(log))))
-    inside = (fold_of(starts[:, None] + [first, length - 1], len(log)) == fold).all(axis=1)
+    inside = (fold_of(np.add.outer(starts, [first, length - 1]), len(log)) == fold).all(axis=1)
     starts = starts[inside][:: max(1, -(-inside.sum() // most))]
     index = starts[:, None] + np.arange(length)
     return index[:, -1], log.u[index], log.y[index]

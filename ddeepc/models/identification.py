@@ -11,7 +11,6 @@ from ddeepc.models.arx import ArxFit, fit_arx
 from ddeepc.models.causality import advanced, has_feedback, has_same_row_link
 from ddeepc.models.dynamics import Dynamics
 from ddeepc.models.ensemble import Ensemble
-from ddeepc.models.folds import block_rows
 from ddeepc.models.held_out import held_out
 from ddeepc.models.model import Model
 from ddeepc.models.predictor import Weights
@@ -136,6 +135,4 @@ def _rows_ahead(dynamics: Dynamics, log: Log, feedback: bool) -> int:
     settling = max(filter(math.isfinite, times), default=40)
     ahead = np.clip(settling / 2, 10, 10 if feedback else 100) + dynamics.dead_time / 2
     longest = np.diff([*log.starts, len(log)]).max()
-    return int(
-        max(min(max(ahead, dynamics.dead_time + 5), longest // 4, 0.75 * block_rows(len(log))), 1)
-    )
+    return int(min(max(ahead, dynamics.dead_time + 5), longest // 4))

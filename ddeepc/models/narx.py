@@ -207,7 +207,8 @@ class Narx:
             gradient = jacobian.T @ residual - precision * (theta - anchor)
             before, level = cost(theta, y, weight), np.median(hessian.diagonal())
             for _ in range(8):
-                move = np.linalg.solve(hessian + damping * level * np.eye(self.size), gradient)
+                damped = hessian + damping * level * np.eye(self.size)
+                move = np.asarray(np.linalg.solve(damped, gradient), float)
                 trial = simulate(self.weights(theta + move), data.u, start_for(move))
                 if (after := cost(theta + move, trial, weight)) < before:
                     theta, y, damping = theta + move, trial, damping / 4

@@ -175,6 +175,5 @@ class EpisodeSource:
             * rng.standard_normal((count, 1))
             * rng.uniform(0, 1.7, (count, m)),
         )
-        return Episodes(
-            members, *map(tensor, parts), torch.from_numpy(stressed[:, 0] > 0), self.fastest
-        )
+        tensors = [*map(tensor, parts), torch.from_numpy(stressed[:, 0] > 0)]
+        return Episodes._make([members, *tensors, self.fastest])

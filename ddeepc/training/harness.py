@@ -93,7 +93,8 @@ class _Watch(pl.Callback):
                 trainer.save_checkpoint(scratch)
             self.saved = time.monotonic()
         if self.progress:
-            self.progress(Progress("controller", trainer.current_epoch + 1, module.epochs))
+            done = module.epochs if trainer.should_stop else trainer.current_epoch + 1
+            self.progress(Progress("controller", done, module.epochs))
 
 
 def train(module: Module, spec: Spec, monitor: Monitor) -> None:

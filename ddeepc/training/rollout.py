@@ -138,7 +138,7 @@ class DeepRollout(Module):
             self.slowdown.mul_(1.5)
             self._validated = self.best_loss.item()
         gained = self.best_loss < (1 + _WORTHWHILE) / 2 * self.linear_costs.mean()
-        if self.current_epoch + 1 == max(self.epochs // 5, 4) and not gained:
+        if self.current_epoch + 1 >= max(self.epochs // 5, 4) and not gained:
             self.trainer.should_stop = True
 
     def validation_loss(self) -> float:

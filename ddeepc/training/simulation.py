@@ -49,7 +49,7 @@ class _WithinLimits(torch.autograd.Function):
         return torch.from_numpy(u)
 
     @staticmethod
-    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None]:  # type: ignore[override]
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None]:
         bound = _GRADIENT_BOUND / len(gradient)
         tamed = np.clip(gradient.numpy(), -bound, bound)
         return torch.from_numpy((tamed[:, None] @ context.slopes)[:, 0]), None

@@ -146,8 +146,8 @@ def _log_arrays(log: Log, prefix: str = "") -> dict[str, Any]:
 
 
 def _log_from(arrays: dict[str, Any], about: dict[str, Any], prefix: str = "") -> Log:
-    tables = {key: arrays.get(prefix + key) for key in ("u", "y", "d", "starts")}
-    names = {key: about.get(key) for key in ("inputs", "outputs", "disturbances")}
+    tables: dict[str, Any] = {key: arrays.get(prefix + key) for key in ("u", "y", "d", "starts")}
+    names: dict[str, Any] = {key: about.get(key) for key in ("inputs", "outputs", "disturbances")}
     return Log(period=about[f"{prefix}period"], **tables, **names)
 
 

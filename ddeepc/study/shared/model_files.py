@@ -30,7 +30,7 @@ _ENSEMBLES = "linear", "resampled", "network"
 def save_model(plant: str, model: Model, findings: list[str]) -> None:
     about: dict[str, Any] = {name: getattr(model, name) for name in (*_NAMES, *_PLAIN)}
     about |= {"dynamics": asdict(model.dynamics), "findings": findings}
-    arrays = {}
+    arrays: dict[str, Any] = {}
     for name in _ARRAYS:
         if part := getattr(model, name):
             arrays |= {f"{name}/{key}": value for key, value in vars(part).items()}
@@ -55,7 +55,8 @@ def load_model(plant: str) -> Model | None:
         own = {key.partition("/"): value for key, value in arrays.items()}
         return {key: a if a.ndim else a.item() for (head, _, key), a in own.items() if head == name}
 
-    parts = {name: tuple(about[name]) for name in _NAMES} | {name: about[name] for name in _PLAIN}
+    parts: dict[str, Any] = {name: tuple(about[name]) for name in _NAMES}
+    parts |= {name: about[name] for name in _PLAIN}
     parts |= {name: kind(**group(name)) if group(name) else None for name, kind in _ARRAYS.items()}
     for name in _ENSEMBLES:
         members = tuple(Weights(*member) for member in zip(*group(name).values(), strict=True))
