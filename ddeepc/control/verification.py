@@ -42,12 +42,11 @@ def verify(spec: Spec) -> None:
     ):
         raise ValueError(_MISFIT)
     finite: list[Any] = [spec.hankel, *lows, *spans, cost.q, *scalars, *chain(*spec.layers)]
+    positive: list[Any] = [*spans, cost.q, *scalars[:3], limits.rate]
     rows = len(forecast.steps) if forecast else spec.horizon
     if not (
         all(np.isfinite(values).all() for values in finite)
-        and all(
-            np.all(np.greater(values, 0)) for values in (*spans, cost.q, *scalars[:3], limits.rate)
-        )
+        and all(np.all(np.greater(values, 0)) for values in positive)
         and all(value >= 0 for value in scalars)
         and spec.hankel.any()
         and ((limits.skipped_rows >= 0) & (limits.skipped_rows < rows)).all()
