@@ -132,12 +132,12 @@ def _parse(table: Table, column: Column) -> _Parsed:
             pc.if_else(point, pc.replace_substring(text, ",", ""), None),
         )
     either = fits(text, _EITHER)
-    telling = fits(text, "[^eE]*[.,][^eE]*") & ~either
+    decisive = fits(text, "[^eE]*[.,][^eE]*") & ~either
     cells = {".": point, ",": comma}
     return _Parsed(
         floats(digits),
         {mark: held & either for mark, held in cells.items() if (held & either).any()},
-        {mark for mark, held in cells.items() if (held & telling).any()},
+        {mark for mark, held in cells.items() if (held & decisive).any()},
     )
 
 

@@ -150,9 +150,9 @@ def _evened(table: Table, time: Array, logged: Samples) -> Samples | None:
         return None
 
     worst = np.abs(jitter).max()
-    doubt = 1e-7 + 2 * worst * logged.begins.sum() / inside.sum()
-    doubt += 5e-7 / (logged.period * inside.sum())  # an epoch value's last bit
-    period = _rounded(mean * logged.period, min(max(doubt, 2e-3 * (worst > 1e-3)), 0.02))
+    error = 1e-7 + 2 * worst * logged.begins.sum() / inside.sum()
+    error += 5e-7 / (logged.period * inside.sum())  # an epoch value's last bit
+    period = _rounded(mean * logged.period, min(max(error, 2e-3 * (worst > 1e-3)), 0.02))
     if worst > 0.01:
         table.note(f"evened out timing jitter of up to {worst:.0%} of the period, {period:g} s.")
     places = np.r_[0, np.cumsum(strides)].astype(np.int64)
