@@ -9,11 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from ddeepc.control.features import NEAR_EDGE
 from ddeepc.control.spec import Spec
 from ddeepc.models import narx
+from ddeepc.models.ensemble import Ensemble
 from ddeepc.models.model import Model
 from ddeepc.models.predictor import regressors
 from ddeepc.models.tensors import tensor
@@ -22,6 +24,10 @@ from ddeepc.signals.log import Array, Log
 
 _STARTS = 400
 _SPEED_ROWS = 4
+# A nonlinear loop is nearest to oscillating where the plant answers most sharply, and that corner
+# may be too small a part of the log to count. This share of the episodes tests the gain margin
+# there, from the same share of the starts.
+_STEEPEST = 0.1
 
 
 class Margins(NamedTuple):
@@ -76,6 +82,8 @@ class Episodes(NamedTuple):
     bias: Tensor
     stressed: Tensor
     """Whether the episode has the margins' gain, delay and load; then it need only settle."""
+    steep: Tensor
+    """Whether it tests the gain margin where a nonlinear plant answers most sharply."""
     fastest: Tensor | None
     """For an unstable plant, the greatest logged `edge_speed`. Beyond it may lie a runaway."""
 
@@ -125,6 +133,19 @@ class EpisodeSource:
             at = window_starts(fitted, self.lags + 1) + self.lags - 1
             for shocks, weights in zip(self.shocks, ensemble.members, strict=True):
                 shocks[at] = after - weights(z)
+        dead_time = model.dynamics.dead_time
+        self.steepest = self._steepest_starts(dead_time + 2) if model.nonlinear else None
+
+    def _steepest_starts(self, rows: int) -> NDArray[np.intp]:
+        """Return the starts at which a step of the inputs moves the outputs most within `rows`."""
+        m, lags = self.spec.m, self.lags
+        u, y = self.log.u[self.index[:, -lags:]], self.y[0, :, -lags:]
+        held = np.concatenate([u, np.repeat(u[:, -1:], rows, axis=1)], axis=1)
+        best, pushes = Ensemble(lags, (self.members[0],)), np.zeros((m, 1, *held.shape[1:]))
+        pushes[range(m), 0, lags - 1 :, range(m)] = 0.01
+        free = best.forecast(held, y)
+        moved = sum(((best.forecast(held + push, y) - free) ** 2).sum((1, 2)) for push in pushes)
+        return np.argsort(moved)[-int(_STEEPEST * _STARTS) :]
 
     def draw(
         self, members: list[int], each: int, steps: int, margins: Margins, rng: np.random.Generator
@@ -133,6 +154,10 @@ class EpisodeSource:
         spec, log, count = self.spec, self.log, each * len(members)
         m, p, n = spec.m, spec.p, spec.t_ini
         member, start = np.repeat(members, each), rng.integers(_STARTS, size=count)
+        steep = np.zeros((count, 1), bool)
+        if self.steepest is not None:
+            steep = rng.random((count, 1)) < _STEEPEST
+            start = np.where(steep[:, 0], rng.choice(self.steepest, count), start)
         now = self.rows[start]
         lower, upper = spec.plan_limits(np.zeros(1, int), np.array([np.inf]))
 
@@ -142,6 +167,7 @@ class EpisodeSource:
         def reference(origin: Array) -> Array:
             # Outputs that the plant has reached, or steps of down to a fiftieth of the way there.
             size = np.exp(sometimes(0.6) * rng.uniform(np.log(0.02), 0, (count, 1)))
+            size = np.where(steep, 0.02, size)
             logged = log.y[rng.integers(len(log), size=count)]
             return np.clip(origin + size * (logged - origin), lower[m:], upper[m:])
 
@@ -158,7 +184,8 @@ class EpisodeSource:
         ahead = np.minimum(now + np.arange(steps + 1)[:, None], len(log) - 1)
         # Part of a gain error is common to all inputs, as when a sensor's gain is off.
         error = rng.uniform(-1, 1, (count, 1)) + rng.uniform(-0.2, 0.2, (count, m))
-        stressed = sometimes(margins.share)
+        error = np.where(steep, np.abs(error), error)
+        stressed = np.maximum(sometimes(margins.share), steep)
         parts = (
             np.hstack(
                 [u[:, -self.lags :].reshape(count, -1), y[:, -self.lags :].reshape(count, -1)]
@@ -175,5 +202,5 @@ class EpisodeSource:
             * rng.standard_normal((count, 1))
             * rng.uniform(0, 1.7, (count, m)),
         )
-        tensors = [*map(tensor, parts), torch.from_numpy(stressed[:, 0] > 0)]
-        return Episodes._make([members, *tensors, self.fastest])
+        flags = (torch.from_numpy(flag[:, 0] > 0) for flag in (stressed, steep))
+        return Episodes._make([members, *map(tensor, parts), *flags, self.fastest])

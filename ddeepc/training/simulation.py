@@ -22,6 +22,8 @@ _GRADIENT_BOUND = 0.3
 # Beside 1 for an error: the cost of an input's change, which is enough to stop it chattering for
 # no gain; of the second half once more, so that loops settle; and of outrunning the log.
 _MOVEMENT, _SETTLING, _SPEEDING = 0.007, 0.5, 10.0
+# An input that still moves this far a step, late in an episode, is in a limit cycle.
+_CYCLING = 0.1
 
 Policy = Callable[[Tensor], Tensor]
 """From windows to the planned knots less the latest input, and then that input."""
@@ -145,7 +147,10 @@ def episode_costs(trace: Trace, episodes: Episodes, spec: Spec, calm: float) -> 
             torch.cat([trace.y[:1].expand(4, -1, -1), trace.y]), tensor(spec.logged_outputs())
         )
         cost = cost + _SPEEDING * (speed - episodes.fastest).relu().sum(2)
-    return (cost.mean(0) * ~episodes.stressed + _SETTLING * cost[-len(cost) // 2 :].mean(0)).sqrt()
+    late = slice(-len(cost) // 2, None)
+    # Outside the root, which would let speed elsewhere pay for a corner that oscillates.
+    cycling = (moves[late].mean(0) - _CYCLING).relu() * episodes.steep
+    return (cost.mean(0) * ~episodes.stressed + _SETTLING * cost[late].mean(0)).sqrt() + cycling
 
 
 class Trial(NamedTuple):

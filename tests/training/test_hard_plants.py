@@ -134,3 +134,6 @@ def test_the_network_earns_its_place_on_a_strongly_nonlinear_plant():
         for each in (controller, linear)
     )
     assert controller.spec.layers and ours < 0.85 * without
+    # Near the outlet the tank is at its fastest, and the log spends little time there.
+    low = closed_loop(controller, plant, np.repeat([[0.45], [0.2]], 60, 0), np.array([0.25]), [2.0])
+    assert np.abs(low[0][-15:]).max() < 0.01
