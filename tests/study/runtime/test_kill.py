@@ -35,7 +35,7 @@ def study(tank_workspace, prefect_api):
     study.env["PREFECT_API_URL"] = prefect_api
     with study.params() as params:
         params["methods"]["deep_i"]["epochs"] = 6
-    study.run_here("tank", ["generate", "hankel"])
+    study.run_here("tank", ["generate", "identify", "hankel"])
     study.edit("flows/train.py", "@flow", PAUSE)
     with study.entered():
         yield study

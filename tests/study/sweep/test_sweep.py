@@ -138,7 +138,7 @@ def test_a_sweep_on_the_cluster_equals_the_local_one(study, local, cluster):
 
 
 def test_the_train_stage_on_the_cluster_makes_the_local_files(study, local, cluster):
-    study.run_here("tank", ["generate", "hankel"])
+    study.run_here("tank", ["generate", "identify", "hankel"])
     before = sum(executed(cluster).values())
     study.run("python", "-m", "flows.train", "tank")
     assert sum(executed(cluster).values()) == before + 2
