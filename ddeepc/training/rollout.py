@@ -221,5 +221,7 @@ def train_rollout(problem: Problem, settings: RolloutSettings, monitor: Monitor)
             return spec
         module = DeepRollout(LinearLoop(spec), trial, steps, problem.seed, settings)
         train(module, spec, monitor)
-        gain = module.held_out_gain()
-        return trained(spec, module.layers() if gain < _WORTHWHILE else [], module)
+        # On a linear model a network can only fit itself to the episodes' noise and margins. A
+        # gain smaller than the model's own uncertainty then says nothing about the plant.
+        needed = _WORTHWHILE - (0.0 if model.nonlinear else model.response_error())
+        return trained(spec, module.layers() if module.held_out_gain() < needed else [], module)
