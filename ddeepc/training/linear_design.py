@@ -120,6 +120,14 @@ class LinearDesign:
         return self.spec(*(float(grid[i]) for grid, i in zip(self._grids, point, strict=True)))
 
 
+def calmer(spec: Spec, factor: float) -> Spec:
+    """Return the controller with `factor` times its tuned move weight."""
+    assert spec.forecast
+    moves = spec.forecast.move_weight + (factor - 1) * spec.cost.r * np.eye(spec.m)
+    cost = replace(spec.cost, r=factor * spec.cost.r)
+    return replace(spec, forecast=replace(spec.forecast, move_weight=moves), cost=cost)
+
+
 def _has_inverse_response(steps: Array) -> bool:
     """Say whether the transfer matrix has a slow real zero in the right half-plane.
 

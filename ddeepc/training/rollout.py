@@ -13,7 +13,7 @@ from ddeepc.models.tensors import one_thread, tensor
 from ddeepc.signals.log import Array
 from ddeepc.training.episodes import Episodes, EpisodeSource, Margins
 from ddeepc.training.harness import Module, train, trained
-from ddeepc.training.linear_design import LinearDesign
+from ddeepc.training.linear_design import LinearDesign, calmer
 from ddeepc.training.monitor import Monitor
 from ddeepc.training.networks import random_layer
 from ddeepc.training.problem import Problem
@@ -29,6 +29,8 @@ _VALIDATION_EPISODES = 128
 # Nonlinear fits can be wild beyond the log. If the best controller costs this many times more on
 # them than on the linear fits, both kinds share in tuning it, and no network is trained.
 _UNCONTROLLABLE = 2.5
+# No model then says what a large move does, so moves cost this many times what tuning found.
+_CAUTION = 30.0
 
 
 class DeepRollout(Module):
@@ -215,7 +217,8 @@ def train_rollout(problem: Problem, settings: RolloutSettings, monitor: Monitor)
             trial, easiest = trial_on(model), linear.cost(best)
             best, basis = design.best(trial.cost), "nonlinear"
             if trial.cost(best) > _UNCONTROLLABLE * easiest:
-                best, basis = design.best(lambda each: trial.cost(each) * linear.cost(each)), "both"
+                best = design.best(lambda each: trial.cost(each) * linear.cost(each))
+                best, basis = calmer(best, _CAUTION), "both"
         spec = replace(best, origin=spec.origin | {"tuned_on": basis})
         if not settings.network or basis == "both":
             return spec
