@@ -18,7 +18,15 @@ from ddeepc.training.monitor import Monitor
 from ddeepc.training.networks import random_layer
 from ddeepc.training.problem import Problem
 from ddeepc.training.settings import RolloutSettings
-from ddeepc.training.simulation import LinearLoop, Policy, Simulation, Trace, Trial, episode_costs
+from ddeepc.training.simulation import (
+    CYCLING,
+    LinearLoop,
+    Policy,
+    Simulation,
+    Trace,
+    Trial,
+    episode_costs,
+)
 
 BATCHES_AN_EPOCH = 10
 # A batch of much longer episodes than this counts as two or three, which bounds the time.
@@ -153,6 +161,12 @@ class DeepRollout(Module):
         return float(self.costs(self.validation)[seen:].sum() / self.linear_costs[seen:].sum())
 
     @torch.no_grad()
+    def late_movement(self) -> float:
+        """Return the inputs' mean change a step in the second half of the validation episodes."""
+        u = self.simulation.run(self.loop, self.validation, self.policy()).u
+        return float(u[len(u) // 2 :].diff(dim=0).abs().mean())
+
+    @torch.no_grad()
     def layers(self) -> list[Layer]:
         situation, situation_bias, gate, gate_bias, signal, direct, readout = self.folded()
         unbiased = [(w, torch.zeros(w.shape[1])) for w in (signal, torch.cat([direct, readout]))]
@@ -224,7 +238,8 @@ def train_rollout(problem: Problem, settings: RolloutSettings, monitor: Monitor)
             return spec
         module = DeepRollout(LinearLoop(spec), trial, steps, problem.seed, settings)
         train(module, spec, monitor)
-        # On a linear model a network can only fit itself to the episodes' noise and margins. A
-        # gain smaller than the model's own uncertainty then says nothing about the plant.
-        needed = _WORTHWHILE - (0.0 if model.nonlinear else model.response_error())
+        # On a linear model a network can only fit itself to the episodes' noise and margins. If
+        # it leaves the inputs restless, its gain must also exceed the model's own uncertainty.
+        suspect = not model.nonlinear and module.late_movement() > CYCLING
+        needed = _WORTHWHILE - suspect * model.response_error()
         return trained(spec, module.layers() if module.held_out_gain() < needed else [], module)

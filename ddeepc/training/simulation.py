@@ -23,7 +23,7 @@ _GRADIENT_BOUND = 0.3
 # no gain; of the second half once more, so that loops settle; and of outrunning the log.
 _MOVEMENT, _SETTLING, _SPEEDING = 0.007, 0.5, 10.0
 # An input that still moves this far a step, late in an episode, is in a limit cycle.
-_CYCLING = 0.1
+CYCLING = 0.1
 
 Policy = Callable[[Tensor], Tensor]
 """From windows to the planned knots less the latest input, and then that input."""
@@ -149,7 +149,7 @@ def episode_costs(trace: Trace, episodes: Episodes, spec: Spec, calm: float) -> 
         cost = cost + _SPEEDING * (speed - episodes.fastest).relu().sum(2)
     late = slice(-len(cost) // 2, None)
     # Outside the root, which would let speed elsewhere pay for a corner that oscillates.
-    cycling = (moves[late].mean(0) - _CYCLING).relu() * episodes.steep
+    cycling = (moves[late].mean(0) - CYCLING).relu() * episodes.steep
     return (cost.mean(0) * ~episodes.stressed + _SETTLING * cost[late].mean(0)).sqrt() + cycling
 
 
