@@ -62,7 +62,9 @@ def cluster(study, prefect_api, tmp_path_factory):
         for name, words in {"s": ("scheduler", "--port", "0"), "a": worker}.items():
             (home := folder / name).mkdir()
             env = {"HOME": home, "TMPDIR": home, "OMP_NUM_THREADS": "1", "DO_NOT_TRACK": "1"}
-            env |= {key: value for key, value in study.env.items() if key.startswith("PYTHON")}
+            # Equal files need the same numerical kernels on both sides.
+            kept = "PYTHON", "ATEN_", "OPENBLAS_", "MKL_"
+            env |= {key: value for key, value in study.env.items() if key.startswith(kept)}
             processes.append(subprocess.Popen([BIN / "dask", *words, *common], cwd=home, env=env))
         with Client(scheduler_file=folder / "scheduler.json", timeout=300) as client:
             client.wait_for_workers(1, timeout=300)
