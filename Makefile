@@ -12,7 +12,7 @@ run: .venv/built
 
 # Three workers keep two cores busy, since many tests wait for a server.
 test: .venv/built
-	.venv/bin/pytest -q -n 3 --dist loadfile
+	.venv/bin/pytest -q -n 3 --dist loadfile --no-loadscope-reorder
 
 lint: .venv/built
 	.venv/bin/ruff check .

@@ -20,7 +20,7 @@ def load(source: StrPath, constrained: bool = True, solver: str = "fast") -> Con
     """
     if isinstance(source, str) and source.startswith("models:/"):
         with naming_missing_packages():
-            from ddeepc.tracking.registry import download
+            from ddeepc.tracking.registry import read_registered
 
-        source = download(source)
+        return Controller(read_registered(source), constrained, solver)
     return Controller(read_spec(source), constrained, solver)

@@ -8,6 +8,7 @@ from hypothesis import settings
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 settings.register_profile("quick", max_examples=30, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
+LONGEST = "test_serve.py", "test_pipeline.py", "test_install.py"
 
 
 @pytest.fixture(scope="session")
@@ -16,3 +17,8 @@ def shared_logs():
     if not folder.is_dir():
         pytest.skip("the published logs are not in ../shared/logs")
     return folder
+
+
+def pytest_collection_modifyitems(items):
+    """Start the files that take minutes first, so that no worker ends the run alone."""
+    items.sort(key=lambda item: (*LONGEST, item.path.name).index(item.path.name))

@@ -11,6 +11,7 @@ import numpy as np
 
 from ddeepc.deploy.opcua.mapping import NodeMap, setpoint_of
 from ddeepc.deploy.opcua.record import Sample
+from ddeepc.errors import counted
 
 if TYPE_CHECKING:
     from ddeepc.control.controller import Controller
@@ -63,7 +64,7 @@ def show_end(loop: Loop, summary: Summary) -> None:
     counts = "".join(f"{count} {outcome}, " for outcome, count in summary.outcomes.items())
     say(
         f"Stopped after {summary.outcomes.total()} samples: {counts}"
-        f"{summary.missed} period(s) overrun, {summary.outages} outage(s)."
+        f"{counted(summary.missed, 'period')} overrun, {counted(summary.outages, 'outage')}."
     )
     if loop.write:
         say("The actuators keep their last values.")

@@ -6,6 +6,7 @@ import textwrap
 from collections.abc import Iterable
 
 from ddeepc.diagnosis import Diagnosis, Finding
+from ddeepc.errors import counted
 from ddeepc.signals.log import Log
 
 _LABELS = {"hopeless": "STOP", "doubtful": "WARNING", "note": "note"}
@@ -35,7 +36,7 @@ def listed(findings: Iterable[Finding]) -> str:
 
 def what_was_read(args: argparse.Namespace, log: Log, recorded: Log, timed: bool) -> str:
     lines = [
-        f"Read {len(recorded)} rows in {len(recorded.starts)} experiment(s), "
+        f"Read {len(recorded)} rows in {counted(len(recorded.starts), 'experiment')}, "
         f"at a period of {recorded.period:g} s."
     ]
     for role, names, values in (

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from ddeepc.deploy.opcua.session import Address
 
 _PROBE_SIZE, _LARGEST_PROBE = 3.0, 20.0  # per cent
+_PAGE_PORT = 8040
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -87,7 +88,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--page-port",
         type=int,
         metavar="PORT",
-        help="Serve the page on this port (default: 8040). With 0, any free one is taken.",
+        help=f"Serve the page on this port (default: {_PAGE_PORT}). With 0, any free one is taken.",
     )
     add = parser.add_argument_group(
         "test moves", "Small moves within the limits let a new controller be fitted to the record."
@@ -219,6 +220,7 @@ def prepare(args: argparse.Namespace, stack: ExitStack) -> Loop:
         if follower and running.monitor:
             follower.report(running.name, sample.tick, running.monitor.figures)
 
+    probing = args.probe or args.probe_on_drift
     registered = args.file.startswith("models:/")
     follower = stack.enter_context(Follower(args.file, on_event)) if registered else None
     controller, name = _first_controller(args, follower)
@@ -244,11 +246,11 @@ def prepare(args: argparse.Namespace, stack: ExitStack) -> Loop:
         max_age=args.max_age,
         frozen_after=parse_thresholds(args.frozen_after, controller.outputs),
         steps=args.steps,
-        probe_size=(args.probe_size or _PROBE_SIZE) / 100 * (args.probe or args.probe_on_drift),
+        probe_size=(args.probe_size or _PROBE_SIZE) / 100 if probing else 0,
         probe_on_drift=args.probe_on_drift,
         name=name,
     )
-    port = 8040 if args.page_port is None else args.page_port
+    port = _PAGE_PORT if args.page_port is None else args.page_port
     page = board and stack.enter_context(serving(board, port))
     console.show_start(loop)
     if page:

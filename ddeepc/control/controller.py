@@ -12,7 +12,7 @@ from ddeepc.control.reduction import operator
 from ddeepc.control.spec import METHODS, Spec
 from ddeepc.control.status import Status
 from ddeepc.control.storage import write_spec
-from ddeepc.errors import DeePCError, naming_missing_packages
+from ddeepc.errors import DeePCError, counted, naming_missing_packages
 from ddeepc.files import StrPath
 from ddeepc.signals.columns import as_rows
 from ddeepc.signals.log import Array
@@ -101,7 +101,7 @@ class Controller(Adjustable):
         for name, past in ("y", past_y), ("d", past_d):
             if len(past) != len(past_u):
                 raise DeePCError(
-                    f"reset got {len(past_u)} row(s) of u but {len(past)} of {name}. "
+                    f"reset got {counted(len(past_u), 'row')} of u but {len(past)} of {name}. "
                     "Give both for the same instants."
                 )
         if not self._reset(past_u, past_y, past_d, len(past_u)):

@@ -21,6 +21,7 @@ from ddeepc.errors import DeePCError
 from ddeepc.signals.log import Array
 
 LANES = 16
+_COUNTERS = 11  # DD_STATUS to DD_UPDATES
 # An output this share of the logged range beyond it is far outside the data.
 DATA_MARGIN = 0.5
 
@@ -118,7 +119,7 @@ def _compile(spec: Spec, adjustable: bool) -> Program:
         moves = np.vstack([moves, inputs[:m], inputs[m:] - inputs[:-m]])
     rows, scales = len(moves), (spec.u_scale, spec.y_scale, spec.d_scale)
     max_active = min(rows, moves.shape[1] + int(np.count_nonzero(compliance)) + 2)
-    layers = [_padded(layer) for layer in folded_layers(spec, reduction)]
+    layers = [(padded(weight), padded(bias)) for weight, bias in folded_layers(spec, reduction)]
     ahead, aimed = len(forecast.steps) if forecast else 0, m + 2 * p
     sizes = {
         "kind": int(spec.kind),
@@ -185,7 +186,7 @@ def _compile(spec: Spec, adjustable: bool) -> Program:
         "index": (np.intc, width),
         "active": (np.intc, max_active),
         "side": (np.intc, rows),
-        "counters": (np.intc, 11),
+        "counters": (np.intc, _COUNTERS),
         "aim_index": (np.intc, 2 * aimed),
         **dict.fromkeys(["mode", "gave_way"], (np.intc, m + p)),
     }
@@ -218,10 +219,17 @@ def folded_layers(spec: Spec, reduction: Reduction) -> list[Layer]:
     return layers
 
 
-def _padded(layer: Layer) -> Layer:
-    weight, bias = layer
-    extra = -len(bias) % LANES
-    return _aligned(np.pad(weight, [(0, 0), (0, extra)])), _aligned(np.pad(bias, (0, extra)))
+def in_lanes(size: int) -> int:
+    """Return `size` rounded up to whole vectors, which the kernel reads and writes."""
+    return size + -size % LANES
+
+
+def padded(array: NDArray[Any]) -> NDArray[np.float32]:
+    """Return a layer's weight or bias as the kernel takes it, with its outputs in whole vectors."""
+    *shape, outputs = array.shape
+    wide = _aligned(np.zeros((*shape, in_lanes(outputs)), np.float32))
+    wide[..., :outputs] = array
+    return wide
 
 
 def _aligned(array: NDArray[Any]) -> NDArray[Any]:

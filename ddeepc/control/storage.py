@@ -57,6 +57,12 @@ _LARGEST, _LARGEST_HEADER = 2**30, 2**24  # bytes, unpacked
 
 def write_spec(spec: Spec, path: StrPath) -> None:
     """Write `spec` to `path`, whole or not at all."""
+    with atomic_write(path) as scratch:
+        scratch.write_bytes(to_bytes(spec))
+
+
+def to_bytes(spec: Spec) -> bytes:
+    """Return the content of the controller's file."""
     header = {"format": FORMAT, "version": VERSION, "layers": len(spec.layers)}
     header |= {name: getattr(spec, name) for name in _PLAIN}
     header |= {"disturbances": spec.disturbances, "hankel_past": spec.hankel_past}
@@ -72,10 +78,11 @@ def write_spec(spec: Spec, path: StrPath) -> None:
         buffer = io.BytesIO()
         np.save(buffer, np.asarray(array, order="C"), allow_pickle=False)
         members[_member(name)] = buffer.getvalue()
-    with atomic_write(path) as scratch, zipfile.ZipFile(scratch, "w") as archive:
+    with zipfile.ZipFile(file := io.BytesIO(), "w") as archive:
         for name, content in members.items():
             # ZipInfo's date is fixed, so that the same controller gives the same bytes.
             archive.writestr(zipfile.ZipInfo(name), content, zipfile.ZIP_DEFLATED)
+    return file.getvalue()
 
 
 def read_spec(path: StrPath) -> Spec:
@@ -85,9 +92,18 @@ def read_spec(path: StrPath) -> Spec:
     except (OSError, TypeError, ValueError) as error:
         reason = getattr(error, "strerror", None) or error
         raise DeePCError(f"Cannot read {path}: {reason}. Give a .ddeepc file's path.") from None
+    with file:
+        return _verified(file, path)
+
+
+def from_bytes(content: bytes, name: str = "The controller") -> Spec:
+    """Return the controller whose file has this `content`. Errors call it `name`."""
+    return _verified(io.BytesIO(content), name)
+
+
+def _verified(file: BinaryIO, path: StrPath) -> Spec:
     try:
-        with file:
-            spec = _read(file, path)
+        spec = _read(file, path)
         verify(spec)
         # The first release did not store which rows DeePC's output limits must skip.
         if spec.kind is Kind.LINEAR and not spec.limits.skipped_rows.all():

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ddeepc.diagnosis.findings import Finding
+from ddeepc.errors import counted
 from ddeepc.models.causality import advanced, residual
 from ddeepc.models.identification import shows_own_row
 from ddeepc.signals.excerpt import excerpt
@@ -58,8 +59,8 @@ def few_moves(log: Log) -> Iterator[Finding]:
             yield Finding(
                 "few_moves",
                 "doubtful",
-                f"{name} moves only {count} time(s), too seldom to tell its effect from a "
-                "disturbance. Move it some twenty times.",
+                f"{name} moves only {counted(count, 'time')}, too seldom to tell its effect from "
+                "a disturbance. Move it some twenty times.",
             )
 
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ddeepc.diagnosis.findings import Finding, rounded
+from ddeepc.errors import counted
 from ddeepc.models.dynamics import Dynamics
 from ddeepc.models.model import Model
 from ddeepc.models.responses import main_responses
@@ -172,7 +173,7 @@ def length(log: Log, model: Model) -> Iterator[Finding]:
         yield Finding(
             "too_short",
             "doubtful",
-            f"{rows} rows are few for {len(log.inputs)} input(s). Log at least {wanted}.",
+            f"{rows} rows are few for {counted(len(log.inputs), 'input')}. Log at least {wanted}.",
         )
 
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ddeepc.errors import DeePCError
+from ddeepc.errors import DeePCError, counted
 
 
 def default_names(letter: str, count: int) -> tuple[str, ...]:
@@ -77,7 +77,7 @@ def as_rows(name: str, values: Any, columns: Sequence[str]) -> NDArray[np.float6
         table = table[:, None]
     if table.ndim > 2 or table.shape[-1] != len(columns) or table.size == 0:
         raise DeePCError(
-            f"{name} has shape {table.shape}. Give {len(columns)} value(s) in each row, "
+            f"{name} has shape {table.shape}. Give {counted(len(columns), 'value')} in each row, "
             f"for {', '.join(columns)}."
         )
     return table.reshape(-1, len(columns))

@@ -45,7 +45,7 @@ def interval(
         if a >= b:
             raise DeePCError(
                 f"{name} for {column} runs from {a:g} to {b:g}. Give (low, high) with low < high: "
-                f"first all lows, then all highs. For one range for each column, write {example}."
+                f"first all lows, then all highs. To give each column's range, write {example}."
             )
     if logged is not None and _meant_by_column(given, low, high, logged):
         ranges = zip(columns, low, high, strict=True)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ddeepc.errors import DeePCError
+from ddeepc.errors import DeePCError, counted
 from ddeepc.signals.columns import are_default, as_numbers, default_names, labels_of
 
 Array = NDArray[np.float64]
@@ -220,5 +220,7 @@ def _table(values: Any, name: str, names: Sequence[str] | None) -> tuple[Array, 
     count = table.shape[1]
     given = default_names(name, count) if given is None else given
     if len(given) != count or len(set(given)) != count:
-        raise DeePCError(f"{name} has {count} column(s), named {given}. Name each one once.")
+        raise DeePCError(
+            f"{name} has {counted(count, 'column')}, named {given}. Name each one once."
+        )
     return table, given

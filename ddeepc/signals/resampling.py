@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from ddeepc.errors import DeePCError
+from ddeepc.errors import DeePCError, counted
 from ddeepc.signals.log import Array, Log, changed
 
 SAME_PERIOD = 5e-3  # two clocks differ by this much; resampling would only blur the log
@@ -53,7 +53,7 @@ def resample(log: Log, period: float) -> Log:
         )
     notes.append(f"Resampled from a period of {log.period:g} s to {period:g} s.")
     if short := len(bounds) - len(parts):
-        notes.append(f"Left out {short} experiment(s) shorter than two such periods.")
+        notes.append(f"Left out {counted(short, 'experiment')} shorter than two such periods.")
     us, ys = zip(*parts, strict=True)
     starts = np.cumsum([0, *map(len, us[:-1])]).tolist()
     u, d, rest = np.hsplit(np.vstack(us), np.cumsum([log.u.shape[1], log.d.shape[1]]))

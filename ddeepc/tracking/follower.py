@@ -8,16 +8,14 @@ import base64
 import json
 import subprocess
 import sys
-import tempfile
 import threading
 from collections.abc import Callable
 from contextlib import suppress
 from importlib.util import find_spec
-from pathlib import Path
 from typing import Any, Self
 
 from ddeepc.control.controller import Controller
-from ddeepc.control.storage import read_spec
+from ddeepc.control.storage import from_bytes
 from ddeepc.errors import DeePCError, missing_extra
 
 PAUSE = 2.0  # s between two looks at the registry
@@ -53,12 +51,7 @@ class Follower:
         self._known = answer["version"]
         name = f"{self._model} version {self._known}"
         self._runs[name] = answer["run"]
-        with tempfile.TemporaryDirectory() as folder:
-            (path := Path(folder, "controller")).write_bytes(base64.b64decode(answer["file"]))
-            try:
-                return Controller(read_spec(path)), name
-            except DeePCError as error:
-                raise DeePCError(str(error).replace(str(path), name)) from None
+        return Controller(from_bytes(base64.b64decode(answer["file"]), name)), name
 
     def start(self, offer: Callable[[Controller, str], None] | None) -> None:
         """From now on, log what `report` is given, and pass each new version to `offer`."""

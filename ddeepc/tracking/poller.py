@@ -6,7 +6,6 @@ It answers each line of JSON on its input with one on its output, and ends with 
 import base64
 import json
 import os
-import shutil
 import sys
 import time
 from typing import Any
@@ -14,7 +13,7 @@ from typing import Any
 from mlflow.entities import Metric
 
 from ddeepc.errors import DeePCError
-from ddeepc.tracking.registry import fetch, find_version
+from ddeepc.tracking.registry import fetch, find_version, parse_address
 from ddeepc.tracking.runs import active_run
 from ddeepc.tracking.store import open_store
 
@@ -22,12 +21,10 @@ from ddeepc.tracking.store import open_store
 def look_up(uri: str, known: str | None) -> dict[str, Any]:
     """Return the version at `uri` and its run, with its file unless that version is `known`."""
     with open_store(create=False) as client:
-        version = find_version(client, uri)
+        version = find_version(client, parse_address(uri))
         found = {"version": str(version.version), "run": version.run_id}
         if found["version"] != known:
-            path = fetch(client, version)
-            found["file"] = base64.b64encode(path.read_bytes()).decode()
-            shutil.rmtree(path.parent)
+            found["file"] = base64.b64encode(fetch(client, version)).decode()
         return found
 
 

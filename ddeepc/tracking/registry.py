@@ -1,21 +1,21 @@
 """The model registry: loading from it, promotion to `champion`, and rollback."""
 
-import atexit
 import math
 import re
-import shutil
 import tempfile
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from mlflow import MlflowClient, artifacts
 from mlflow.entities.model_registry import ModelVersion, RegisteredModel
 from mlflow.exceptions import MlflowException
 
-from ddeepc.control.storage import read_spec
+from ddeepc.control.spec import Spec
+from ddeepc.control.storage import from_bytes
 from ddeepc.errors import DeePCError
 from ddeepc.tracking.flavor import FILE
 from ddeepc.tracking.store import open_store
@@ -24,16 +24,34 @@ ALIAS = "champion"
 Figures = Mapping[str, float]
 
 
-def download(uri: str) -> Path:
-    """Return the controller file of `models:/<name>@<alias>` or `models:/<name>/<version>`."""
-    _parse(uri)  # before the store is looked for
+class Address(NamedTuple):
+    """A model's name, with an alias or else a version's number, which may be "latest"."""
+
+    name: str
+    alias: str = ""
+    number: str = ""
+
+    def __str__(self) -> str:
+        return f"models:/{self.name}{f'@{self.alias}' if self.alias else f'/{self.number}'}"
+
+
+def read_registered(uri: str) -> Spec:
+    """Return the controller at `models:/<name>@<alias>` or `models:/<name>/<version>`."""
+    address = parse_address(uri)
     with open_store(create=False) as client:
-        return fetch(client, find_version(client, uri))
+        return spec_of(client, find_version(client, address))
 
 
-def find_version(client: MlflowClient, uri: str) -> ModelVersion:
-    """Return the version that a `models:/` address means now."""
-    name, alias, number = _parse(uri)
+def parse_address(uri: str) -> Address:
+    parts = re.fullmatch(r"models:/([^/@]+)(?:@([\w-]+)|/(\d+|latest))", uri)
+    if not parts:
+        raise DeePCError(f"Cannot read {uri!r}. Write models:/<name>@champion or models:/<name>/3.")
+    return Address(*parts.groups(""))
+
+
+def find_version(client: MlflowClient, address: Address) -> ModelVersion:
+    """Return the version that the address means now."""
+    name, alias, number = address
     aliases = _require_model(client, name).aliases
     if alias in aliases:
         return client.get_model_version(name, str(aliases[alias]))
@@ -41,7 +59,7 @@ def find_version(client: MlflowClient, uri: str) -> ModelVersion:
     version = versions.get(max(versions, key=int, default="") if number == "latest" else number)
     if not version:
         known = [*(f"@{each}" for each in aliases), *sorted(versions, key=int)]
-        raise DeePCError(f"There is no {uri}. {name} has: {', '.join(known) or 'no version'}.")
+        raise DeePCError(f"There is no {address}. {name} has: {', '.join(known) or 'no version'}.")
     return version
 
 
@@ -90,7 +108,7 @@ def promote(
     else:
         record["champion_version"] = champion
         try:
-            rival = score(fetch(client, client.get_model_version(name, champion)).read_bytes())
+            rival = score(fetch(client, client.get_model_version(name, champion)))
         except DeePCError as error:
             wins, reason = True, f"version {champion} cannot run on this plant ({error})"
         else:
@@ -132,13 +150,6 @@ def rollback(name: str) -> tuple[str, str]:
         return str(champion), before
 
 
-def _parse(uri: str) -> tuple[str, ...]:
-    parts = re.fullmatch(r"models:/([^/@]+)(?:@([\w-]+)|/(\d+|latest))", uri)
-    if not parts:
-        raise DeePCError(f"Cannot read {uri!r}. Write models:/<name>@champion or models:/<name>/3.")
-    return parts.groups("")
-
-
 def _require_model(client: MlflowClient, name: str) -> RegisteredModel:
     if model := find_model(client, name):
         return model
@@ -148,7 +159,7 @@ def _require_model(client: MlflowClient, name: str) -> RegisteredModel:
 
 def _is_good(client: MlflowClient, version: ModelVersion) -> bool:
     with suppress(DeePCError):  # its file is gone
-        verdict = read_spec(fetch(client, version)).verdict
+        verdict = spec_of(client, version).verdict
         return verdict is not None and verdict.word == "good"
     return False
 
@@ -157,7 +168,7 @@ def _rolled_back_twin(client: MlflowClient, version: ModelVersion) -> str | None
     """Return a rolled-back version that was fitted to the same data with the same settings."""
 
     def recipe(each: ModelVersion) -> dict[str, object]:
-        spec = read_spec(fetch(client, each))
+        spec = spec_of(client, each)
         limits, scales = spec.limits, (spec.u_scale, spec.y_scale)
         arrays = {
             name: getattr(limits, name) for name in ("u_low", "u_high", "y_low", "y_high", "rate")
@@ -186,16 +197,18 @@ def _location(client: MlflowClient, version: ModelVersion) -> str:
     return client.get_model_version_download_uri(version.name, version.version)
 
 
-def fetch(client: MlflowClient, version: ModelVersion) -> Path:
-    """Return the version's controller file, in a temporary folder of its own."""
+def fetch(client: MlflowClient, version: ModelVersion) -> bytes:
+    """Return the content of the version's controller file."""
     if FILE not in files_of(client, version):
         raise DeePCError(
             f"The file of {version.name} version {version.version} is gone from MLflow's "
             "artifacts. Restore them, or load the controller from data/."
         )
-    folder = tempfile.mkdtemp(prefix="ddeepc-")
-    atexit.register(shutil.rmtree, folder, ignore_errors=True)
     uri = f"{_location(client, version)}/{FILE}"
-    return Path(
-        artifacts.download_artifacts(uri, dst_path=folder, tracking_uri=client.tracking_uri)
-    )
+    with tempfile.TemporaryDirectory() as folder:
+        path = artifacts.download_artifacts(uri, dst_path=folder, tracking_uri=client.tracking_uri)
+        return Path(path).read_bytes()
+
+
+def spec_of(client: MlflowClient, version: ModelVersion) -> Spec:
+    return from_bytes(fetch(client, version), f"{version.name} version {version.version}")

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ddeepc.control.controller import Controller
+from ddeepc.control.program import LANES, in_lanes, padded
 from ddeepc.models.halves import in_halves
 from ddeepc.training.episodes import Episodes, EpisodeSource
 
@@ -18,7 +19,6 @@ Floats = NDArray[np.float32]
 # An unstable loop's gradient grows without bound backwards in time, and would drown all other
 # episodes. No stable one comes near this.
 GRADIENT_BOUND = 0.3
-_LANES = 16
 _SIGNALS = "state seen_u seen_y seen_d references loads shocks noise gain late bias beyond".split()  # noqa: SIM905
 
 
@@ -62,8 +62,8 @@ class Simulation:
     def __init__(self, source: EpisodeSource) -> None:
         self.source, members = source, source.members
         first = np.array([np.hstack([each.linear, each.hidden]) for each in members])
-        self._plant = _layers(first, np.array([np.r_[e.bias, e.hidden_bias] for e in members]))
-        self._readout = np.array([each.readout for each in members], np.float32)
+        self.plant = _layers(first, np.array([np.r_[e.bias, e.hidden_bias] for e in members]))
+        self.readout = np.array([each.readout for each in members], np.float32)
 
     def run(self, kernels: list[Controller], policy: Policy, episodes: Episodes) -> Trace:
         """Run the episodes under `policy`, with the QP of the two like `kernels`."""
@@ -87,29 +87,36 @@ class _Batch:
         learning: bool,
     ) -> None:
         first, bias, on_point, gate, gate_bias, steering, low, high = policy
-        spec, (steps, count, p), readout = (
-            kernels[0].spec,
-            episodes.shocks.shape,
-            simulation._readout,
-        )
+        spec, readout = kernels[0].spec, simulation.readout
+        steps, count, p = episodes.shocks.shape
         (window, sums), width, points = first.shape, len(gate), len(low)
-        self._kernels, self._shapes = kernels, (window, sums, points, width)
+        self._kernels = kernels
         self._layers = [
             *_layers(first, bias),
             *_layers(on_point),
             *_layers(gate, gate_bias),
             *_layers(steering),
-            *simulation._plant,
+            *simulation.plant,
         ]
-        # The parts of a record, in the kernel's order. Whole vectors are read and written.
-        sizes = [window, (sums + _LANES) * bool(width), points, width, width, width]
-        sizes += [readout.shape[1], learning * spec.m * steering.shape[1], 2 * p + spec.m]
-        sizes += [learning * sums, learning * width]
-        self._at = np.cumsum([0, *map(_padded, sizes)], dtype=np.intc)
+        # The parts of a record, in the order of DD_WINDOW to DD_BY_GATE.
+        self._sizes = {
+            "window": window,
+            "sums": (sums + LANES) * bool(width),
+            "point": points,
+            "hidden": width,
+            "gains": width,
+            "products": width,
+            "units": readout.shape[1],
+            "slopes": learning * spec.m * steering.shape[1],
+            "follows": 2 * p + spec.m,
+            "by_sums": learning * sums,
+            "by_gate": learning * width,
+        }
+        self._at = np.cumsum([0, *map(in_lanes, self._sizes.values())], dtype=np.intc)
         self.tape = np.empty((count, steps, self._at[-1]), np.float32)
         lags, columns = simulation.source.lags, spec.m + p + len(spec.disturbances)
         series = 2 * columns * (steps + max(spec.t_ini, lags) + 1)
-        self._scratch = series + 2 * (self._at[-1] + _padded(lags * columns)) + _padded(sums)
+        self._scratch = series + 2 * (self._at[-1] + in_lanes(lags * columns)) + in_lanes(sums)
         self._given: dict[str, Any] = {name: getattr(episodes, name).numpy() for name in _SIGNALS}
         self._given |= {"steps": steps, "count": count, "lags": lags, "width": width}
         self._given |= {"points": points, "point_low": low, "point_high": high, "at": self._at}
@@ -126,23 +133,27 @@ class _Batch:
 
     def backward(self, by_u: Floats, by_y: Floats) -> list[Floats]:
         """Return the cost's gradient by the policy's weights, given that by the results."""
-        window, sums, points, width = self._shapes
+        width, points = self._sizes["hidden"], self._sizes["point"]
 
         def gradients(half: int, episodes: slice) -> list[Floats]:
             self._run(half, episodes, by_u, by_y, GRADIENT_BOUND / len(self.tape))
             records = self.tape[episodes].reshape(-1, self._at[-1])
-            parts = (0, window), (2, points), (3, width), (5, width), (9, sums), (10, width)
-            windows, point, hidden, products, by_sums, by_gate = (
-                records[:, self._at[part] :][:, :size] for part, size in parts
+            part = {
+                name: records[:, at : at + size]
+                for (name, size), at in zip(self._sizes.items(), self._at[:-1], strict=True)
+            }
+            ones, by_sums, by_gate = (
+                np.ones(len(records), np.float32),
+                part["by_sums"],
+                part["by_gate"],
             )
-            ones = np.ones(len(records), np.float32)
             return [
-                windows.T @ by_sums,
+                part["window"].T @ by_sums,
                 ones @ by_sums,
-                point.T @ by_sums[:, :width],
-                hidden.T @ by_gate,
+                part["point"].T @ by_sums[:, :width],
+                part["hidden"].T @ by_gate,
                 ones @ by_gate,
-                products.T @ by_sums[:, 2 * width + points :],
+                part["products"].T @ by_sums[:, 2 * width + points :],
             ]
 
         with np.errstate(all="ignore"):  # the trainer skips a batch whose gradient overflows
@@ -166,17 +177,9 @@ class _Differentiable(torch.autograd.Function):
         return None, *map(torch.from_numpy, found), None, None
 
 
-def _padded(size: int) -> int:
-    return -(-size // _LANES) * _LANES
-
-
 def _layers(weight: NDArray[Any], bias: NDArray[Any] | None = None) -> list[tuple[Floats, Floats]]:
-    """Return a layer and its transpose, with outputs in whole vectors. Members may come first."""
-    found = []
-    for matrix, offsets in (weight, bias), (weight.swapaxes(-1, -2), None):
-        *shape, outputs = matrix.shape
-        padded = np.zeros((*shape, _padded(outputs)), np.float32)
-        biases = np.zeros((*shape[:-1], _padded(outputs)), np.float32)
-        padded[..., :outputs], biases[..., :outputs] = matrix, 0 if offsets is None else offsets
-        found.append((padded, biases))
-    return found
+    """Return a layer and its transpose, as the kernel takes them. Members may come first."""
+    *members, inputs, outputs = weight.shape
+    forward = weight, np.zeros((*members, outputs)) if bias is None else bias
+    backward = weight.swapaxes(-1, -2), np.zeros((*members, inputs))
+    return [(padded(matrix), padded(offsets)) for matrix, offsets in (forward, backward)]

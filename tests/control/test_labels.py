@@ -106,7 +106,7 @@ def test_two_pairs_stay_lows_and_highs_with_a_warning_if_that_is_unlikely():
     np.testing.assert_array_equal(controller.u_limits, [[0, 50], [10, 100]])
     with warnings.catch_warnings(action="error"):
         fitted(u_limits=([0, 10], [50, 100]), y_limits=[(None, 20), (60, 70)])
-    with pytest.raises(DeePCError, match="one range for each column"):
+    with pytest.raises(DeePCError, match="each column's range"):
         fitted(u_limits=[(0, 100), (0, 100)])
 
 

@@ -17,7 +17,7 @@ from ddeepc.deploy.opcua.record import Record, Sample
 from ddeepc.deploy.opcua.session import Address, ConnectionLost, LoginRefused
 from ddeepc.deploy.opcua.supervisor import Decision, Supervisor
 from ddeepc.deploy.opcua.timing import Backoff, Clock, Timer, unless_stopped
-from ddeepc.errors import DeePCError
+from ddeepc.errors import DeePCError, counted
 
 COMMAND_LIFETIME = 3  # periods, after which a command is too old to be written
 
@@ -185,9 +185,8 @@ class Loop:
                 break
             if expected is not None and tick > expected:
                 self._summary.missed += tick - expected
-                self.on_event(
-                    f"Overrun: skipped {tick - expected} period(s) before {tick * period:g} s."
-                )
+                skipped = counted(tick - expected, "period")
+                self.on_event(f"Overrun: skipped {skipped} before {tick * period:g} s.")
             self._tick, expected = tick, tick + 1
             await self._sample(connection, self.timer.now() + COMMAND_LIFETIME * interval)
         # The last row needs a read-back too: give the actuators a moment to follow.

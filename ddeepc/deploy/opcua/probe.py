@@ -60,16 +60,15 @@ class Probe:
         p = self._amplitude * self._signs * automatic * on
         self._of_y, self._of_u = self._next(p), self._spare @ p * spec.u_scale.span
 
-    def moved(self, name: str, setpoints: Sequence[float]) -> list[float]:
-        """Return an output's set-points with its test move, which takes none across a limit."""
-        limits, j = self._controller.spec.limits, self._mapping.outputs.index(name)
-        low, high = np.minimum(limits.y_low[j], setpoints), np.maximum(limits.y_high[j], setpoints)
-        return list(np.clip(np.add(setpoints, self._of_y[j]), low, high).tolist())
-
     def with_setpoints(self, values: dict[str, float]) -> dict[str, float]:
         """Return a sample's `values` with the test moves in their set-points."""
         signals = {name: setpoint_of(name) for name in self._controller.tracked}
-        return values | {s: self.moved(name, [values[s]])[0] for name, s in signals.items()}
+        return values | {s: self._moved(name, [values[s]])[0] for name, s in signals.items()}
+
+    def with_previews(self, ahead: Mapping[str, list[float]]) -> dict[str, list[float]]:
+        """Return the coming values by column, with the test moves in those of set-points."""
+        tracked = ahead.keys() & self._controller.tracked
+        return {**ahead, **{name: self._moved(name, ahead[name]) for name in tracked}}
 
     def hidden(self, values: dict[str, float]) -> dict[str, float]:
         """Return `values` for the controller, which would undo an input's move that it saw."""
@@ -84,6 +83,12 @@ class Probe:
         wanted = np.clip(wanted, limits.u_low, limits.u_high)
         self._hidden = (wanted - u) * np.isin([*command], self._controller.manual, invert=True)
         return dict(zip(command, wanted.tolist(), strict=True))
+
+    def _moved(self, name: str, setpoints: Sequence[float]) -> list[float]:
+        """Return an output's set-points with its test move, which takes none across a limit."""
+        limits, j = self._controller.spec.limits, self._mapping.outputs.index(name)
+        low, high = np.minimum(limits.y_low[j], setpoints), np.maximum(limits.y_high[j], setpoints)
+        return list(np.clip(np.add(setpoints, self._of_y[j]), low, high).tolist())
 
     def _next(self, p: Array) -> Array:
         """Take the test signal's next value, and return the set-points' moves."""

@@ -2,12 +2,13 @@
 
 import csv
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Container, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from itertools import count
 from pathlib import Path
+from typing import NamedTuple
 
 from ddeepc.deploy.opcua.mapping import NodeMap
 from ddeepc.errors import DeePCError
@@ -29,6 +30,19 @@ class Sample:
     def outcome(self) -> str:
         """The status without its remarks: written, advised, held, refused or unconfirmed."""
         return self.status.partition(":")[0]
+
+
+class OwnColumns(NamedTuple):
+    """The names of a record's columns that are not signals."""
+
+    time: str
+    utc: str
+    status: str
+
+
+def own_columns(signals: Container[str]) -> OwnColumns:
+    """Return those names in the record of a plant with these `signals`, which keep theirs."""
+    return OwnColumns(*(f"loop.{name}" if name in signals else name for name in OwnColumns._fields))
 
 
 def record_path(chosen: Path | None, stem: str) -> Path:
@@ -67,19 +81,13 @@ class Record:
         self._waiting: Sample | None = None
         names = [*mapping.inputs, *mapping.outputs, *mapping.disturbances]
         commands = [f"{name}.command" for name in mapping.inputs]
-        first, *last = (
-            f"loop.{name}" if name in names else name for name in ("time", "utc", "status")
-        )
+        own = own_columns(names)
+        header = [own.time, *names, *mapping.setpoints, *mapping.overrides, *commands]
         try:
             with suppress(FileExistsError):  # opening gives the better message
                 path.parent.mkdir(parents=True)
             self._file = path.open("x", newline="", encoding="utf-8")
-            self._write(
-                map(
-                    escaped,
-                    [first, *names, *mapping.setpoints, *mapping.overrides, *commands, *last],
-                )
-            )
+            self._write(map(escaped, [*header, own.utc, own.status]))
         except OSError as error:
             raise DeePCError(
                 f"Cannot create {path}: {error.strerror}. Name another file with --record."

@@ -12,6 +12,7 @@ from ddeepc.deploy.opcua.actuators import Actuators
 from ddeepc.deploy.opcua.candidate import Candidate
 from ddeepc.deploy.opcua.connection import Reading
 from ddeepc.deploy.opcua.disturbances import screened
+from ddeepc.deploy.opcua.hold import FreezeHold
 from ddeepc.deploy.opcua.mapping import ENABLE, NodeMap
 from ddeepc.deploy.opcua.overrides import Overrides
 from ddeepc.deploy.opcua.stepper import Stepper, columns_of
@@ -57,6 +58,7 @@ class Supervisor:
         self._stepper = Stepper(running.controller, mapping)
         self._actuators = Actuators(running.controller, mapping)
         self._overrides = Overrides(mapping, self._actuators)
+        self._hold = FreezeHold(running.detector, self._actuators, mapping.shed, on_event)
         self.drift: Drift | None = None
         """How the plant has changed from the running controller's model, if it has."""
 
@@ -69,7 +71,7 @@ class Supervisor:
     def replace(self, candidate: Candidate) -> None:
         """Have `candidate` take over from the next sample on, or refuse it and change nothing."""
         self._actuators.require_room(candidate.fitted_limits)
-        candidate.detector.frozen = self.running.detector.frozen
+        self._hold.replace(candidate.detector)
         if candidate.probe and self.running.probe:
             candidate.probe.take_over(self.running.probe)
         self.running, self.drift = candidate, None
@@ -85,7 +87,7 @@ class Supervisor:
             return Decision(read, faults + missing)
         if mapping.overrides or mapping.shed:
             missing += self._overrides.apply(
-                controller, self.running.fitted_limits, self._shed(read)
+                controller, self.running.fitted_limits, self._hold.shed(read)
             )
         out = controller.out_of_service
         values = read | dict.fromkeys(out, math.nan)
@@ -98,8 +100,7 @@ class Supervisor:
             if not command:
                 return Decision(values, remarks + missing)
         self._actuators.observe(values)
-        self._detect_freeze(tick, values | {name: read[name] for name in out}, active)
-        if self._actuators.ramping or self.running.detector.frozen.keys() - {*out}:
+        if self._hold.update(tick, values | {name: read[name] for name in out}, active, out):
             return self._hold_frozen(values, active, missing)
         if not command:
             return Decision(values, remarks + missing)
@@ -113,13 +114,6 @@ class Supervisor:
         """Take the part of the last command that the server accepted."""
         self._actuators.confirm(accepted)
 
-    def _shed(self, values: dict[str, float]) -> list[str]:
-        """Return the outputs that may be shed and are bad; a frozen one once its move is undone."""
-        frozen = {} if self._actuators.ramping else self.running.detector.frozen
-        return [
-            y for y in self._mapping.shed if math.isnan(values[y]) or values[y] == frozen.get(y)
-        ]
-
     def _step(
         self, tick: int, values: dict[str, float], ahead: Mapping[str, list[float]], probing: bool
     ) -> tuple[dict[str, float], dict[str, float], list[str]]:
@@ -127,9 +121,7 @@ class Supervisor:
         controller, probe = self.running.controller, self.running.probe
         if probe:
             probe.advance(probing)
-            values = probe.with_setpoints(values)
-            tracked = ahead.keys() & controller.tracked
-            ahead = {**ahead, **{name: probe.moved(name, ahead[name]) for name in tracked}}
+            values, ahead = probe.with_setpoints(values), probe.with_previews(ahead)
         command, remarks = self._stepper.step(
             tick, probe.hidden(values) if probe else values, ahead
         )
@@ -156,34 +148,8 @@ class Supervisor:
             self._on_event("The plant agrees with the controller's model again.")
         return [f"drift: {self.drift}"] if self.drift else []
 
-    def _detect_freeze(self, tick: int, values: dict[str, float], active: bool) -> None:
-        detector, out = self.running.detector, self.running.controller.out_of_service
-        earlier = list(detector.frozen)
-        detector.update(tick, values, self._actuators.positions, active, out)
-        new = [name for name in detector.frozen if name not in earlier]
-        if new and {*earlier} <= {*out}:
-            self._actuators.start_ramp(detector.before)
-            inputs = ", ".join(f"{name} {u:.5g}" for name, u in detector.before.items())
-            then = (
-                "it is shed" if {*new} <= {*self._mapping.shed} else "the plant is NOT CONTROLLED"
-            )
-            self._on_event(
-                f"{' and '.join(new)} did not respond to the commands. The inputs go back to "
-                f"{inputs}, and {then} until the reading changes. Check the sensor, the "
-                "actuators and that the PLC runs. If all are sound, move an input by hand until "
-                "the reading changes, or start again with a larger --frozen-after."
-            )
-        elif earlier and not detector.frozen:
-            self._actuators.start_ramp({})
-            self._on_event(f"{' and '.join(earlier)} changed again, which ends the hold.")
-
     def _hold_frozen(self, values: dict[str, float], active: bool, missing: list[str]) -> Decision:
-        frozen = self.running.detector.frozen
         self._stepper.restart()  # its history is of a plant that did not respond
-        if not active:  # the operator has the actuators now
-            self._actuators.start_ramp({})
-        command = self._actuators.ramp()
-        remarks = [f"{name} is frozen at {value:.8g}" for name, value in frozen.items()]
-        remarks.append("putting the inputs back" if command else "no control until it changes")
-        remarks += missing
-        return Decision(values | dict.fromkeys(frozen, math.nan), remarks, command, bool(command))
+        command, remarks = self._hold.retreat(active)
+        values = values | dict.fromkeys(self._hold.frozen, math.nan)
+        return Decision(values, remarks + missing, command, bool(command))

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ddeepc.errors import DeePCError
+from ddeepc.errors import DeePCError, counted
 from ddeepc.signals.log import Array
 from ddeepc.signals.reading.clock import Clock
 from ddeepc.signals.reading.events import (
@@ -18,7 +18,7 @@ from ddeepc.signals.reading.events import (
 )
 from ddeepc.signals.reading.on_change import LONGEST_SILENCE
 from ddeepc.signals.reading.series import Series
-from ddeepc.signals.reading.table import Column, Indices, Table, check_size, count
+from ddeepc.signals.reading.table import Column, Indices, Table, check_size
 from ddeepc.signals.reading.timeline import Samples
 from ddeepc.signals.resampling import held_mean
 
@@ -38,7 +38,7 @@ def aligned(table: Table, signals: Sequence[Sequence[Series]], inputs: int, base
         table.note("the clock goes back in some signals only, so the values were sorted by time.")
         runs = [[tidied(table, joined(own), i < inputs)] for i, own in enumerate(runs)]
     elif runs[0][1:]:
-        table.note(f"the clock restarts {count(len(runs[0]) - 1, 'time')}, as new experiments.")
+        table.note(f"the clock restarts {counted(len(runs[0]) - 1, 'time')}, as new experiments.")
     longest = [max(own, key=lambda events: len(events.time)) for own in runs]
     period, leader = min((period_of(longest[i]), i) for i in range(inputs, len(signals)))
     if np.isinf(period):
@@ -62,7 +62,7 @@ def aligned(table: Table, signals: Sequence[Sequence[Series]], inputs: int, base
             f"took {', '.join(held[:3])}{', ...' * (len(held) > 3)} as stored only on change."
         )
     if len(stretches) > len(runs[0]):
-        pauses = count(len(stretches) - len(runs[0]), "time")
+        pauses = counted(len(stretches) - len(runs[0]), "time")
         table.note(f"all signals fall silent {pauses}; a new experiment begins after each.")
     parts = [_sampled(run, inputs, leader, start, end, period) for run, start, end in stretches]
     values, rows, time = (np.concatenate(each) for each in zip(*parts, strict=True))

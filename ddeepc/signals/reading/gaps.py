@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ddeepc.errors import DeePCError
+from ddeepc.errors import DeePCError, counted
 from ddeepc.signals.reading.on_change import SPARSE, stored_on_change
-from ddeepc.signals.reading.table import Column, Table, at_rows, count
+from ddeepc.signals.reading.table import Column, Table, at_rows
 from ddeepc.signals.reading.timeline import SHORT_GAP, Samples
 
 
@@ -36,7 +36,7 @@ def fill_gaps(table: Table, column: Column, samples: Samples, index: int, is_inp
     else:
         values[gaps], how = np.interp(gaps, known, values[known]), "by interpolation"
     table.note(
-        f"in {column}, filled {count(len(gaps), 'missing value')} {how} "
+        f"in {column}, filled {counted(len(gaps), 'missing value')} {how} "
         f"(near {at_rows(np.unique(samples.rows[gaps]))})."
     )
 
@@ -57,13 +57,13 @@ def cut_at_gaps(table: Table, columns: list[Column], samples: Samples) -> Sample
         lacking = [str(c) for c, lacks in zip(columns, missing.sum(axis=0), strict=True) if lacks]
         firsts = samples.rows[~keep & np.r_[True, keep[:-1]]]
         table.note(
-            f"left out {count(int((~keep).sum()), 'sample')} (from {at_rows(firsts)}) "
+            f"left out {counted(int((~keep).sum()), 'sample')} (from {at_rows(firsts)}) "
             f"with a gap in {', '.join(lacking[:3])}{', ...' * (len(lacking) > 3)} that is too "
             "long to fill or at an end. No experiment spans such a gap."
         )
     if alone.any():
         table.note(
-            f"left out {count(int(alone.sum()), 'row')} with no neighbour in time "
+            f"left out {counted(int(alone.sum()), 'row')} with no neighbour in time "
             f"({at_rows(samples.rows[alone])})."
         )
     keep &= ~alone

@@ -7,10 +7,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ddeepc.errors import DeePCError
+from ddeepc.errors import DeePCError, counted
 from ddeepc.signals.log import Array
 from ddeepc.signals.reading.cells import UNIT, is_missing
-from ddeepc.signals.reading.table import Column, Mask, Table, at_rows, count, option
+from ddeepc.signals.reading.table import Column, Mask, Table, at_rows, option
 
 _EXPONENT = r"(?:[eE][-+]?\d+)?"
 _PLAIN = rf"[-+]?(?:\d+\.?\d*|\.\d+){_EXPONENT}"
@@ -114,9 +114,8 @@ def check_leftovers(table: Table, column: Column, text: pa.Array, left: Mask, ki
     if words:
         rows = table.rows[left & ~fits(text, "")]
         listed = ", ".join(repr(word[:30]) for word in words[:3]) + ", ..." * (len(words) > 3)
-        table.note(
-            f"in {column}, took {listed} as missing ({count(len(rows), 'cell')}: {at_rows(rows)})."
-        )
+        cells = counted(len(rows), "cell")
+        table.note(f"in {column}, took {listed} as missing ({cells}: {at_rows(rows)}).")
 
 
 def _parse(table: Table, column: Column) -> _Parsed:

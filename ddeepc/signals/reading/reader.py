@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ddeepc.errors import DeePCError
+from ddeepc.errors import DeePCError, counted
 from ddeepc.signals.log import Log, inputs_as_disturbances, join
 from ddeepc.signals.reading.names import Key, is_position, matches, plain
 from ddeepc.signals.reading.others import others_at
 from ddeepc.signals.reading.parts import Source, grouped, read_parts
 from ddeepc.signals.reading.request import Request, keys_of
 from ddeepc.signals.reading.sampling import sample
-from ddeepc.signals.reading.table import Column, Table, count
+from ddeepc.signals.reading.table import Column, Table
 from ddeepc.signals.resampling import checked_period, resample
 
 MAX_NOTES = 30
@@ -127,7 +127,7 @@ def read_recording(
         first, columns = pieces[0][0], [own[0].column for own in pieces]
         table = parts[0].table
         if parts[1:]:
-            table = Table(f"{table.source} and {count(len(parts) - 1, 'other')}")
+            table = Table(f"{table.source} and {counted(len(parts) - 1, 'other')}")
         own = _names(signals, columns, request.driving)
         names = names or own
         _check_same_columns(table, columns, own, names)

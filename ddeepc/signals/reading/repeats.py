@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from ddeepc.errors import counted
 from ddeepc.signals.log import Array
-from ddeepc.signals.reading.table import Indices, Mask, Table, at_rows, count
+from ddeepc.signals.reading.table import Indices, Mask, Table, at_rows
 
 _WITHIN_BURST = 0.02  # seconds; a little over one tick of Windows' clock
 _BURSTS_APART = 20  # times a burst's own length
@@ -29,7 +30,7 @@ def merge_repeats(
     if (burst := bursts(time, differ)).any():
         firsts = np.flatnonzero(np.r_[True, ~burst])
         table.note(
-            f"the rows come in {count(len(firsts), 'burst')} ({at_rows(rows[1:][burst])}). "
+            f"the rows come in {counted(len(firsts), 'burst')} ({at_rows(rows[1:][burst])}). "
             "Each became one row, with the last inputs and the mean outputs."
         )
         known = ~np.isnan(values[:, inputs:])
@@ -50,8 +51,8 @@ def merge_repeats(
         table.note(f"took two rows at one time as a step ({at_rows(rows[1:][pushed & repeat])}).")
     if (plain := repeat & ~pushed).any():
         table.note(
-            f"merged {count(int(plain.sum()), 'row')} with the time of the row before, keeping the "
-            f"later values ({at_rows(rows[1:][plain])})."
+            f"merged {counted(int(plain.sum()), 'row')} with the time of the row before, keeping "
+            f"the later values ({at_rows(rows[1:][plain])})."
         )
     merged = _latest(values, firsts)
     stepped = np.logical_or.reduceat(np.r_[False, pushed & repeat], firsts)

@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ddeepc.errors import DeePCError
+from ddeepc.errors import DeePCError, counted
 from ddeepc.signals.log import Array
 from ddeepc.signals.reading.clock import Clock, in_seconds, read_moments
 from ddeepc.signals.reading.numbers import drop_fillers, is_blank, read_numbers
 from ddeepc.signals.reading.quality import marked_bad
 from ddeepc.signals.reading.request import Request
 from ddeepc.signals.reading.roles import Roles
-from ddeepc.signals.reading.table import Column, Mask, Table, at_rows, count
+from ddeepc.signals.reading.table import Column, Mask, Table, at_rows
 
 # Signals that were not asked for are read only to be compared with those that were. Of a large
 # file, a random share of their rows is enough for that.
@@ -89,7 +89,7 @@ def read_series(found: list[Cells], decimal: str | None, long: bool) -> list[Ser
             bad = marked_bad(quality, sure=long) & ~np.isnan(values)
             if bad.any():
                 values[bad] = np.nan
-                text = f"{quality} marks {count(int(bad.sum()), 'value')} of {column} as bad"
+                text = f"{quality} marks {counted(int(bad.sum()), 'value')} of {column} as bad"
                 if np.isnan(values).all():
                     raise DeePCError(f"{table.source}: {text}, which is all. Choose another.")
                 table.note(f"{text} ({at_rows(table.rows[bad])}), so they count as missing.")

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from ddeepc.errors import counted
 from ddeepc.signals.log import Array
-from ddeepc.signals.reading.table import Column, Indices, Mask, Table, at_rows, count
+from ddeepc.signals.reading.table import Column, Indices, Mask, Table, at_rows
 from ddeepc.signals.reading.timeline import Samples
 
 _STANDS_OUT = 6  # times the moves that the signal makes anyway
@@ -34,7 +35,7 @@ def mend_spikes(table: Table, column: Column, samples: Samples, index: int, inpu
             answers[at[~glitch]] = True
     if answers.any():
         table.note(
-            f"in {column}, kept {count(int(answers.sum()), 'spike')} that a move of the inputs "
+            f"in {column}, kept {counted(int(answers.sum()), 'spike')} that a move of the inputs "
             f"may have caused ({at_rows(samples.rows[known[answers]])})."
         )
     if not spiky.any():
@@ -42,14 +43,14 @@ def mend_spikes(table: Table, column: Column, samples: Samples, index: int, inpu
     rows = samples.rows[known[spiky]]
     if spiky.sum() > max(0.02 * len(y), 2 * _WIDEST):
         table.note(
-            f"{column} has {count(len(rows), 'spike')} ({at_rows(rows)}): too many to be "
+            f"{column} has {counted(len(rows), 'spike')} ({at_rows(rows)}): too many to be "
             "glitches for certain, so they were kept."
         )
         return
     mended = np.interp(known[spiky], known[~spiky], y[~spiky])
     samples.values[known[spiky], index] = mended
     table.note(
-        f"in {column}, replaced {count(len(rows), 'isolated spike')} by interpolation "
+        f"in {column}, replaced {counted(len(rows), 'isolated spike')} by interpolation "
         f"({at_rows(rows)}; {y[spiky][0]:g} became {mended[0]:g})."
     )
 

@@ -66,10 +66,6 @@ def check_size(rows: float, source: str) -> None:
         )
 
 
-def count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
-
-
 def at_rows(rows: Indices | list[int]) -> str:
     """Return 'row 7' or 'rows 7, 9, 12 and 5 more': short, however many there are."""
     shown = ", ".join(str(row) for row in rows[:3])

@@ -6,11 +6,11 @@ from itertools import pairwise
 import numpy as np
 from scipy.ndimage import median_filter
 
-from ddeepc.errors import DeePCError
+from ddeepc.errors import DeePCError, counted
 from ddeepc.signals.log import Array
 from ddeepc.signals.reading.on_change import bridged
 from ddeepc.signals.reading.repeats import merge_repeats, usual_step
-from ddeepc.signals.reading.table import Column, Indices, Mask, Table, at_rows, check_size, count
+from ddeepc.signals.reading.table import Column, Indices, Mask, Table, at_rows, check_size
 from ddeepc.signals.resampling import held_mean
 
 SHORT_GAP = 5  # the most samples in a row that are filled in
@@ -40,7 +40,7 @@ def timed(table: Table, clock: Column, time: Array, values: Array, inputs: int) 
     rows, known = table.rows, ~np.isnan(time)
     if not known.all():
         lost = rows[~known]
-        table.note(f"left out {count(len(lost), 'row')} without a time ({at_rows(lost)}).")
+        table.note(f"left out {counted(len(lost), 'row')} without a time ({at_rows(lost)}).")
         time, values, rows = time[known], values[known], rows[known]
     steps = np.diff(time)
     if len(time) < 2:
@@ -74,12 +74,12 @@ def timed(table: Table, clock: Column, time: Array, values: Array, inputs: int) 
         pause &= ~quiet
         table.note(
             f"rows were stored only on change, so the values hold through "
-            f"{count(int(quiet.sum()), 'pause')} (before {at_rows(rows[1:][quiet])})."
+            f"{counted(int(quiet.sum()), 'pause')} (before {at_rows(rows[1:][quiet])})."
         )
     for found, cause in ((back, "the clock restarts"), (pause, "the log pauses")):
         if found.any():
             table.note(
-                f"{cause} {count(int(found.sum()), 'time')}; a new experiment begins at "
+                f"{cause} {counted(int(found.sum()), 'time')}; a new experiment begins at "
                 f"{at_rows(rows[1:][found])}."
             )
     logged = Samples(values, rows, np.r_[True, back | pause], usual)
@@ -96,7 +96,7 @@ def _sort_neighbours(
     late = (steps < 0) & ~restart
     if not late.any():
         return time, values, rows
-    table.note(f"sorted {count(int(late.sum()), 'row')} by time ({at_rows(rows[1:][late])}).")
+    table.note(f"sorted {counted(int(late.sum()), 'row')} by time ({at_rows(rows[1:][late])}).")
     order = np.lexsort((time, np.r_[0, np.cumsum(restart)]))
     return time[order], values[order], rows[order]
 
@@ -127,7 +127,7 @@ def _evened(table: Table, time: Array, logged: Samples) -> Samples | None:
         return Samples(logged.values, logged.rows, logged.begins, period)
     check_size(size, f"{table.source}, with its gaps filled,")
     table.note(
-        f"the time skips {count(size - len(time), 'sample')} "
+        f"the time skips {counted(size - len(time), 'sample')} "
         f"(before {at_rows(logged.rows[1:][strides > 1])})."
     )
     values, begins = np.full((size, logged.values.shape[1]), np.nan), np.zeros(size, bool)

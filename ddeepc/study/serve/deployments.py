@@ -44,10 +44,10 @@ def run_retraining(plant: str, logs: list[str] | None) -> None:
 def run_watch(plant: str, records: str, rows: int) -> None:
     """Retrain the plant if the records in this folder show a change, and `rows` rows since then."""
     with FileLock(_LOCK):
-        params, say = load_params(), _logger().info
-        if not (
-            retraining := call("look for drift", plan_retraining, params, plant, records, rows)
-        ):
+        _log_to_prefect()
+        params, say = load_params(), logging.getLogger(LOGGER).info
+        retraining = call("look for drift", plan_retraining, params, plant, records, rows)
+        if not retraining:
             return
         stages = stages_for([plant], params.plants)
         trained = stages.index([f"train@{plant}"]) + 1
@@ -93,11 +93,10 @@ class _Rejected(Exception):
     """Undoes a retraining whose controller was not promoted."""
 
 
-def _logger() -> logging.Logger:
+def _log_to_prefect() -> None:
     logger = logging.getLogger(LOGGER)
     logger.handlers = [APILogHandler()]
     logger.setLevel(logging.INFO)
-    return logger
 
 
 def _reproduce(stages: list[list[str]]) -> None:
@@ -106,7 +105,7 @@ def _reproduce(stages: list[list[str]]) -> None:
 
 
 def _run(plants: list[str], files: Files, params: Params) -> None:
-    _logger()
+    _log_to_prefect()
     with transaction(files, params):
         _reproduce(stages_for(plants, params.plants))
         results = load_results(plants)

@@ -7,12 +7,12 @@ import pandas as pd
 
 from ddeepc.control.drift import DriftMonitor
 from ddeepc.control.spec import Spec
+from ddeepc.deploy.opcua.mapping import setpoint_of
+from ddeepc.deploy.opcua.record import own_columns
 from ddeepc.signals.spreadsheet import unescaped
 
 _MOST_ROWS = 200_000  # the latest, so that a look takes seconds however long the loop has run
 _BETWEEN_RECORDS = 1000  # ticks, so that no reader bridges the gap
-# The first column and the last two, by position: a signal may have taken their names.
-_TIME, _UTC, _STATUS = 0, -2, -1
 
 
 def read_records(folder: Path, spec: Spec, since: pd.Timestamp) -> pd.DataFrame:
@@ -45,19 +45,20 @@ def replay(spec: Spec, rows: pd.DataFrame) -> DriftMonitor:
 def _read(path: Path, spec: Spec, since: pd.Timestamp) -> pd.DataFrame:
     """Return one record's rows, or none if the file is something else."""
     names = [*spec.inputs, *spec.outputs, *spec.disturbances]
+    own = own_columns(names)
     try:
         table = pd.read_csv(path, on_bad_lines="skip", low_memory=False).rename(columns=unescaped)
-        if not ({*names} <= {*table.columns} and table.columns[_STATUS].endswith("status")):
-            return pd.DataFrame()
     except (OSError, ValueError):
         return pd.DataFrame()
-    utc = pd.to_datetime(table.iloc[:, _UTC], format="ISO8601", utc=True, errors="coerce")
-    ticks = pd.to_numeric(table.iloc[:, _TIME], errors="coerce") / spec.period
+    if not {*names, *own} <= {*table.columns}:
+        return pd.DataFrame()
+    utc = pd.to_datetime(table[own.utc], format="ISO8601", utc=True, errors="coerce")
+    ticks = pd.to_numeric(table[own.time], errors="coerce") / spec.period
     # A row without a status is still being written.
-    whole = (utc > since) & table.iloc[:, _STATUS].notna() & ticks.notna()
+    whole = (utc > since) & table[own.status].notna() & np.isfinite(ticks)
     if not abs(ticks.diff().median() - 1) < 1e-3:
         return pd.DataFrame()
     ticks = (ticks / ticks.diff().median())[whole].round().astype(int)
-    rows = table[whole].reindex(columns=[*names, *(f"{y}.setpoint" for y in spec.outputs)])
+    rows = table[whole].reindex(columns=[*names, *map(setpoint_of, spec.outputs)])
     rows = rows.apply(pd.to_numeric, errors="coerce").astype(float)
     return rows.set_axis(pd.MultiIndex.from_arrays([ticks, utc[whole]]))

@@ -6,7 +6,6 @@ champion start nothing, and it does not matter how the loop was started.
 
 import json
 import logging
-import shutil
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -16,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from ddeepc.control.spec import Spec
-from ddeepc.control.storage import read_spec
+from ddeepc.deploy.opcua.record import own_columns
 from ddeepc.errors import DeePCError
 from ddeepc.signals.spreadsheet import escaped
 from ddeepc.study.serve.records import read_records, replay
@@ -24,7 +23,7 @@ from ddeepc.study.serve.reproduction import LOGGER
 from ddeepc.study.serve.updates import PARAMS, Files, new_params
 from ddeepc.study.shared.files import files_in
 from ddeepc.study.shared.params import Logged, Params, PlantParams
-from ddeepc.tracking.registry import ALIAS, fetch, find_version
+from ddeepc.tracking.registry import ALIAS, Address, find_version, spec_of
 from ddeepc.tracking.runs import active_run, log_figures
 from ddeepc.tracking.store import open_store
 
@@ -51,8 +50,8 @@ class Retraining:
     def outcome(self) -> tuple[bool, str]:
         """Return whether there is a new champion, and the registry's reason."""
         with open_store(create=False) as client:
-            champion = find_version(client, f"models:/{self.model}@{ALIAS}")
-            latest = find_version(client, f"models:/{self.model}/latest")
+            champion = find_version(client, Address(self.model, ALIAS))
+            latest = find_version(client, Address(self.model, number="latest"))
         return str(champion.version) != self.version, latest.tags.get("promotion_reason", "")
 
 
@@ -80,9 +79,8 @@ def plan_retraining(params: Params, plant: str, records: str, least: int) -> Ret
     data, model = require_watchable(params, plant, records), f"{plant}-{_METHOD}"
     say = logging.getLogger(LOGGER).info
     with open_store(create=False) as client:
-        champion = find_version(client, f"models:/{model}@{ALIAS}")
-        spec, name = read_spec(file := fetch(client, champion)), f"version {champion.version}"
-        shutil.rmtree(file.parent)
+        champion = find_version(client, Address(model, ALIAS))
+        spec, name = spec_of(client, champion), f"version {champion.version}"
         if not spec.forecast:
             raise DeePCError(f"{model} {name} has no model to test. Run `dvc repro` to renew it.")
         # Earlier rows may be of the plant as it was before the change that this champion learned.
@@ -104,7 +102,7 @@ def plan_retraining(params: Params, plant: str, records: str, least: int) -> Ret
     if count < least:
         return None
     given = params.plant(plant)
-    time = data.time if isinstance(data.time, str) else "loop.time" if "time" in rows else "time"
+    time = data.time if isinstance(data.time, str) else own_columns(rows.columns).time
     files = _new_source(Path(given.source), spec, rows.tail(_MOST_ROWS), time)
     files |= new_params({f"plants.{plant}.{key}": value for key, value in _kept(given, spec, time)})
     return Retraining(model, str(champion.version), files, json.dumps({onset: count}))

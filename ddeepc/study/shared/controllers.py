@@ -1,13 +1,11 @@
 """A plant's trained controllers. They travel between processes as the bytes of their files."""
 
-import tempfile
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 
 from ddeepc.control.controller import Controller
-from ddeepc.control.storage import read_spec
+from ddeepc.control.storage import from_bytes, to_bytes
 from ddeepc.evaluation.closed_loop import Feedback, run
 from ddeepc.evaluation.metrics import score
 from ddeepc.evaluation.scenario import Scenario
@@ -42,7 +40,7 @@ class Strategy:
         return f"{self.controller}_{self.form}" if self.form else self.controller
 
     def load(self) -> Controller:
-        spec = deserialize(self.file).spec
+        spec = from_bytes(self.file)
         return Controller(spec if self.network else replace(spec, layers=()), self.constrained)
 
 
@@ -54,7 +52,7 @@ def trained_strategies(plant: str) -> list[Strategy]:
         file = files[name].read_bytes()
         if name in ALSO_UNCONSTRAINED:
             strategies.append(Strategy(name, file, constrained=False))
-        if deserialize(file).spec.forecast:
+        if from_bytes(file).forecast:
             strategies.append(Strategy(name, file, network=False))
         strategies.append(Strategy(name, file))
     return strategies
@@ -62,17 +60,12 @@ def trained_strategies(plant: str) -> list[Strategy]:
 
 def serialize(controller: Controller) -> bytes:
     """Return the content of the controller's file."""
-    with tempfile.TemporaryDirectory() as folder:
-        controller.save(path := Path(folder, "controller.ddeepc"))
-        return path.read_bytes()
+    return to_bytes(controller.spec)
 
 
 def deserialize(file: bytes) -> Controller:
     """Return the controller whose file has this content."""
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "controller.ddeepc")
-        path.write_bytes(file)
-        return Controller(read_spec(path))
+    return Controller(from_bytes(file))
 
 
 def validate(file: bytes, experiment: ExperimentData, validation: Scenario) -> dict[str, float]:

@@ -43,7 +43,7 @@ class Range(Settings):
     high: PerColumn = None
 
     def arrays(self, columns: int) -> tuple[Array, Array]:
-        """Return one value for each column for each end, infinite where absent."""
+        """Return the lows and the highs by column, infinite where absent."""
         low = per_column("low", self.low, _numbered(columns), -np.inf)
         high = per_column("high", self.high, _numbered(columns), np.inf)
         if (low >= high).any():

@@ -95,7 +95,7 @@ def test_the_loop_drives_the_simulator_and_outlives_it(port, tmp_path):
         loop.until("Connected")
         loop.until("written", 12)
         assert loop.end(signal.SIGTERM) == 0
-        assert "1 outage(s)" in loop.until("Stopped after")
+        assert "1 outage." in loop.until("Stopped after")
         assert server.end(signal.SIGINT) == 0
     assert "Traceback" not in loop.output.read_text() + server.output.read_text()
 

@@ -212,7 +212,7 @@ async def test_an_overrun_is_reported_and_its_periods_are_skipped(server):
         await server.expect("written", 2)
     assert [sample.tick for sample in server.samples] == [0, 13, 14]
     assert server.summary.missed == 12
-    assert "Overrun: skipped 12 period(s) before 130 s." in server.events
+    assert "Overrun: skipped 12 periods before 130 s." in server.events
 
 
 @on_server

@@ -10,12 +10,12 @@ from itertools import chain, islice
 import numpy as np
 import pyarrow as pa
 
-from ddeepc.errors import DeePCError
+from ddeepc.errors import DeePCError, counted
 from ddeepc.signals.reading.cells import is_value, is_word
 from ddeepc.signals.reading.formats.layout import Row, find_layout, is_comment, is_heading
 from ddeepc.signals.reading.names import Key, plain
 from ddeepc.signals.reading.sheet import PREVIEW, Batch, Sheet
-from ddeepc.signals.reading.table import Indices, Table, at_rows, count
+from ddeepc.signals.reading.table import Indices, Table, at_rows
 
 _BATCH = 300  # rows held as Python objects at a time; more would wake the garbage collector
 _MOST_LABELS = 100_000
@@ -112,11 +112,11 @@ class Grid(Sheet):
             )
         if remarks:
             self.table.note(
-                f"skipped {count(len(remarks), 'row')} of text or totals ({at_rows(remarks)})."
+                f"skipped {counted(len(remarks), 'row')} of text or totals ({at_rows(remarks)})."
             )
         if cut:
             self.table.note(
-                f"ignored {count(len(cut), 'row')} with too few cells ({at_rows(cut)})."
+                f"ignored {counted(len(cut), 'row')} with too few cells ({at_rows(cut)})."
             )
 
     def _kind(self, number: int, cells: list[str]) -> Kind:
