@@ -12,11 +12,18 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
-from numpy.typing import NDArray
 
+from ddeepc.models.arx_regression import (
+    Structure,
+    expanded,
+    reduced,
+    solve,
+    table_of,
+    variance_of,
+    without_dead_time,
+)
 from ddeepc.models.folds import FOLDS, fold_of
-from ddeepc.models.predictor import regressors
-from ddeepc.signals.hankel import window_starts
+from ddeepc.models.onsets import idle_lags, with_other_onsets
 from ddeepc.signals.log import Array, Log
 
 _ORDERS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128)
@@ -25,8 +32,9 @@ _MOST_REGRESSORS = 640
 _RESOLUTION = 1e-4
 # A longer model must lower the held-out variance by this share. Less than that is chance.
 _WORTHWHILE = 0.005
-# Twice the log-likelihood that a lag must earn: between Akaike's 2 and Schwarz's log(rows).
-_EVIDENCE = 4.0
+# Under feedback the inputs are smooth, and a model whose lags end soon after the dead time fits
+# nearly as well with a response that comes too early. So the lags should span this many dead times.
+_DEAD_TIMES = 3
 _BLOCKS, _RESAMPLES = 32, 16
 
 
@@ -41,143 +49,106 @@ class ArxFit(NamedTuple):
     """Their spread is what the log leaves undetermined."""
 
 
-def fit_arx(log: Log, rng: np.random.Generator) -> ArxFit:
-    """Choose the lags by cross-validation and each path's dead time by its evidence; then fit."""
-    m, p = len(log.inputs), len(log.outputs)
-    lags, basis = _structure(log)
-    table, rows = _table(log, lags)
-    table = np.hstack([table[:, : -p - 1] @ basis, table[:, -p - 1 :]])
+def fit_arx(log: Log, rng: np.random.Generator, steered: int = 0) -> ArxFit:
+    """Choose the lags by cross-validation and each path's dead time by its evidence; then fit.
+
+    The first `steered` inputs were set under feedback.
+    """
+    # The Bayesian bootstrap (Rubin, 1981), on blocks so that errors that run together stay so.
+    shares = _BLOCKS * rng.dirichlet(np.ones(_BLOCKS), _RESAMPLES)
+    ranked = _ranked_structures(log)
+    cramped: list[ArxFit] = []
+    for structure, excess in ranked:
+        if cramped and excess > 2 * _WORTHWHILE:
+            break
+        fit = _fit(log, structure, shares, bool(steered))
+        if _rings(fit.whole, fit.lags):
+            continue
+        if not steered:
+            return fit
+        slowest = idle_lags(fit.whole, fit.lags)[:steered].min(axis=0).max()
+        if fit.lags >= _DEAD_TIMES * (slowest + 1):
+            return fit
+        cramped.append(fit)
+    if cramped:
+        return max(cramped, key=lambda each: each.lags)
+    return _fit(log, ranked[0][0], shares, bool(steered))
+
+
+def _fit(log: Log, structure: Structure, shares: Array, feedback: bool) -> ArxFit:
+    m, p, lags = len(log.inputs), len(log.outputs), structure.lags
+    (table, rows), basis = table_of(log, lags), structure.basis(m, p)
+    table, count = reduced(table, basis), len(rows)
     gram = table.T @ table
-    variance = _variance(gram, _solve(gram, p, np.full(p, 1e-6), len(rows)), len(rows))
-    used = _without_dead_time(gram, basis, lags, m, variance, len(rows))
+    variance = variance_of(gram, solve(gram, p, np.full(p, 1e-6), count), count)
+    used = without_dead_time(gram, m, variance, count)
 
     def weights(gram: Array) -> Array:
-        found = _solve(gram, p, variance, len(rows), used)
-        linear = basis @ found[:-1]
-        bias = found[-1] - 0.5 * linear.sum(axis=0)
-        linear[-p:] += np.eye(p)
-        return np.vstack([linear, bias])
+        return expanded(solve(gram, p, variance, count, used), basis)
 
     fold = fold_of(rows + lags, len(log))
     folds = [weights(gram - table[fold == f].T @ table[fold == f]) for f in range(FOLDS)]
-    # The Bayesian bootstrap (Rubin, 1981), on blocks so that errors that run together stay so.
+    whole = weights(gram)
     blocks = np.array([part.T @ part for part in np.array_split(table, _BLOCKS)])
-    shares = _BLOCKS * rng.dirichlet(np.ones(_BLOCKS), _RESAMPLES)
     resampled = [weights(np.tensordot(share, blocks, 1)) for share in shares]
-    return ArxFit(lags, weights(gram), folds, resampled)
+    if feedback:
+        sound = [whole if _rings(each, lags) else each for each in resampled]
+        resampled = with_other_onsets(sound, structure)
+    return ArxFit(lags, whole, folds, resampled)
 
 
-def _table(log: Log, lags: int) -> tuple[Array, NDArray[np.intp]]:
-    """Return rows of [z about mid-range, 1, the outputs' change], and where each z begins."""
-    z, target = regressors(log, lags)
-    change = target - z[:, -target.shape[1] :]
-    return np.hstack([z - 0.5, np.ones((len(z), 1)), change]), window_starts(log, lags + 1)
+def _ranked_structures(log: Log) -> list[tuple[Structure, float]]:
+    """Return each structure, and the share by which its held-out variance exceeds the least.
 
-
-def _basis(dense: int, lags: int, m: int, p: int) -> Array:
-    """Return the map from free weights to those of z.
-
-    The latest `dense` lags are free. Older ones are interpolated between ever sparser knots, which
-    gives a slow plant a long memory for few weights.
+    The simplest of those that are about as good as the best comes first, and the worst last.
     """
-    sparse = np.geomspace(dense, lags, 1 + int(np.ceil(np.log(lags / dense) / np.log(1.4))))
-    knots = np.unique(np.r_[1 : dense + 1, sparse.round()])[::-1]
-    ages = np.arange(lags, 0, -1)
-    hats = np.array([np.interp(-ages, -knots, unit) for unit in np.eye(len(knots))]).T
-    return scipy.linalg.block_diag(np.kron(hats, np.eye(m)), np.kron(hats, np.eye(p)))
-
-
-def _structure(log: Log) -> tuple[int, Array]:
     m, p = len(log.inputs), len(log.outputs)
     lengths = np.diff([*log.starts, len(log)])
     typical = int(np.median(np.repeat(lengths, lengths)))
     room = max(1, min(typical // 4, _MOST_REGRESSORS // (m + p), _ORDERS[-1]))
     orders = [n for n in _ORDERS if n <= room]
-    shapes = [(dense, lags) for lags in orders for dense in {lags, *orders[3:7:2]} if dense <= lags]
-    bases = {shape: _basis(*shape, m, p) for shape in shapes}
-    bases = {s: b for s, b in bases.items() if s[1] == 1 or 4 * b.shape[1] <= len(log)}
+    shapes = [Structure(dense, lags) for lags in orders for dense in {lags, *orders[3:7:2]}]
+    bases = {shape: shape.basis(m, p) for shape in shapes if shape.dense <= shape.lags}
+    bases = {s: b for s, b in bases.items() if s.lags == 1 or 4 * b.shape[1] <= len(log)}
     most = max(lags for _, lags in bases)
-    table, rows = _table(log, most)
+    table, rows = table_of(log, most)
     fold = fold_of(rows + most, len(log))
     grams = [table[fold == f].T @ table[fold == f] for f in range(FOLDS)]
 
-    def tried(lags: int, basis: Array) -> tuple[float, Array]:
-        """Return the logarithm of the held-out variance, and the weights of past outputs."""
+    def tried(lags: int, basis: Array) -> float:
+        """Return the logarithm of the held-out variance."""
         latest = np.r_[(most - lags) * m : most * m, most * (m + p) - lags * p : table.shape[1]]
         reduce = scipy.linalg.block_diag(basis, np.eye(p + 1))
         parts = [reduce.T @ gram[np.ix_(latest, latest)] @ reduce for gram in grams]
         whole = np.sum(parts, axis=0)
-        weights = _solve(whole, p, np.full(p, 1e-6), len(rows))
-        noise = _variance(whole, weights, len(rows))
+        weights = solve(whole, p, np.full(p, 1e-6), len(rows))
+        noise = variance_of(whole, weights, len(rows))
         errors = sum(
-            _variance(part, _solve(whole - part, p, noise, len(rows)), len(rows)) for part in parts
+            variance_of(part, solve(whole - part, p, noise, len(rows)), len(rows)) for part in parts
         )
-        return float(np.log(errors + _RESOLUTION**2).mean()), (basis @ weights[:-1])[lags * m :]
+        return float(np.log(errors + _RESOLUTION**2).mean())
 
-    fits = {shape: tried(shape[1], basis) for shape, basis in bases.items()}
-    least = min(score for score, _ in fits.values())
-    # The simplest of those that are about as good as the best; then the others, by their score.
-    ranked = sorted(
-        fits,
-        key=lambda s: (max(fits[s][0], least + _WORTHWHILE), s[0] < s[1], bases[s].shape[1], s),
+    scores = {shape: tried(shape.lags, basis) for shape, basis in bases.items()}
+    excess = {shape: score - min(scores.values()) for shape, score in scores.items()}
+    return sorted(
+        excess.items(),
+        key=lambda pair: (
+            max(pair[1], _WORTHWHILE),
+            pair[0].dense < pair[0].lags,
+            bases[pair[0]].shape[1],
+            pair[0],
+        ),
     )
-    best = next((shape for shape in ranked if not _rings(fits[shape][1])), ranked[0])
-    return best[1], bases[best]
 
 
-def _rings(changes: Array) -> bool:
+def _rings(weights: Array, lags: int) -> bool:
     """Say whether the model has a fast, growing oscillation, which no logged plant can have had.
 
-    On clean data a model with lags to spare can hide one behind a zero that cancels it.
+    On clean data a model with lags to spare can hide one behind a zero that cancels it. Under
+    feedback it can hide one behind the controller.
     """
-    size, p = changes.shape
-    companion = np.eye(size, k=p)
-    companion[-p:] = changes.T + np.eye(p, size, size - p)
+    p = weights.shape[1]
+    companion = np.eye(lags * p, k=p)
+    companion[-p:] = weights[-lags * p - 1 : -1].T
     poles = np.linalg.eigvals(companion)
     return bool(((np.abs(poles) > 1.01) & (np.abs(poles - 1) > 0.5)).any())
-
-
-def _ridge(variance: float, rows: int) -> float:
-    """A standard normal prior on each weight, and enough to keep exact data well conditioned."""
-    return variance + 1e-11 * rows
-
-
-def _solve(
-    gram: Array, p: int, variance: Array, rows: int, used: NDArray[np.bool_] | None = None
-) -> Array:
-    size = len(gram) - p
-    if used is None:
-        ridge = _ridge(variance.min(), rows) * np.eye(size)
-        return np.asarray(np.linalg.solve(gram[:size, :size] + ridge, gram[:size, size:]), float)
-    weights = np.zeros((size, p))
-    for j in range(p):
-        own = np.flatnonzero(used[:, j])
-        ridge = _ridge(variance[j], rows) * np.eye(len(own))
-        weights[own, j] = np.linalg.solve(gram[np.ix_(own, own)] + ridge, gram[own, size + j])
-    return weights
-
-
-def _variance(gram: Array, weights: Array, rows: int) -> Array:
-    mix = np.vstack([-weights, np.eye(weights.shape[1])])
-    return np.maximum((mix * (gram @ mix)).sum(axis=0), 0) / rows + 1e-14
-
-
-def _without_dead_time(
-    gram: Array, basis: Array, lags: int, m: int, variance: Array, rows: int
-) -> NDArray[np.bool_]:
-    """Return which weights each output keeps: of each input, all but the idle latest lags."""
-    p = len(variance)
-    size, knots = len(gram) - p, basis.shape[1] // (m + p)
-    used = np.ones((size, p), dtype=bool)
-    for j, i in np.ndindex(p, m):
-        path = np.arange(i, knots * m, m)
-        order = np.r_[np.setdiff1d(np.flatnonzero(used[:, j]), path), path]
-        ridge = _ridge(float(variance[j]), rows) * np.eye(len(order))
-        factor = np.linalg.cholesky(gram[np.ix_(order, order)] + ridge)
-        # With the path's columns last, these are the gains of adding them one by one.
-        gains = scipy.linalg.solve_triangular(factor, gram[order, size + j], lower=True) ** 2
-        loss = np.cumsum(gains[: -knots - 1 : -1] / variance[j] - _EVIDENCE)
-        # A path always keeps its oldest lags, so that the resampled fits show how weak it is.
-        idle = int(np.argmin(np.r_[0, loss[: (3 * knots) // 4]]))
-        used[path[knots - idle :], j] = False
-    return used

@@ -75,7 +75,7 @@ def identify(
         feedback, same_row = _causes(data, len(given.inputs))
         if same_row:
             log, data = advanced(log), advanced(data)
-        arx = fit_arx(data, rng)
+        arx = fit_arx(data, rng, len(given.inputs) if feedback else 0)
         units = y_scale.span[:, None] / u_scale.span
         dynamics = Dynamics.of(_responses(arx, units), len(given.inputs))
         # Where they apply, responses of low order give steadier timings.

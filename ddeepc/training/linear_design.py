@@ -44,6 +44,7 @@ class LinearDesign:
         self._free, self._steps = cache(forecaster.free), forecaster.steps
         steps = self._steps[:, :, :m]
         skipped = rows_before_response(steps).clip(max=rows // 2)
+        self.dead_time = int(skipped.max())
         self._spec = replace(spec, limits=replace(spec.limits, skipped_rows=skipped))
 
         # Were inputs free until the end, the optimum would cancel a slow inverse response with

@@ -202,6 +202,8 @@ def train_rollout(problem: Problem, settings: RolloutSettings, monitor: Monitor)
     steps = min(int(np.clip(model.dynamics.settling, 40, 100)) + 2 * delay, 300)
     # Unless it has an inverse response: a loop that cancels one drifts away only slowly.
     checked = max(steps, min(lookahead(model), 300)) if design.inverse_response else steps
+    # An oscillation grows once in each dead time, so it takes many of those to show.
+    checked = max(checked, min(12 * design.dead_time, 400))
 
     def trial_on(model: Model) -> Trial:
         simulation = Simulation(EpisodeSource(spec, model, log, rng))

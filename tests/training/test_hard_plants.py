@@ -27,15 +27,15 @@ def closed_loop(controller, plant, y_refs, x=None, u=None, noise=0.0):
     return np.array(errors), np.array(commands)
 
 
-def routine_log(plant, kp, ki, rows=4000, dwell=200, drift=0.002):
+def routine_log(plant, kp, ki, rows=4000, dwell=200, drift=0.002, noise=0.003, seed=2):
     """One PI loop an output, with set-point changes as the only test signal."""
-    rng, m = np.random.default_rng(2), len(plant.inputs)
+    rng, m = np.random.default_rng(seed), len(plant.inputs)
     targets = np.hstack(
         [random_steps(-np.ones(1), np.ones(1), rows, dwell + 37 * i, rng) for i in range(m)]
     )
     x, integral, load, us, ys = plant.x0[None], np.zeros(m), np.zeros(m), [], []
     for target in targets:
-        ys.append(plant.measure(x)[0] + rng.normal(0, 0.003, m))
+        ys.append(plant.measure(x)[0] + rng.normal(0, noise, m))
         integral = integral + ki * (target - ys[-1])
         us.append(integral - kp * ys[-1])
         load = 0.99 * load + rng.normal(0, drift, m)
@@ -69,6 +69,24 @@ def test_two_coupled_loops_are_learned_from_routine_operation():
     controller = ddeepc.fit(routine_log(plant, 0.6, 0.04), u_limits=(-2, 2), network=False)
     errors, _ = closed_loop(controller, plant, [[0.5, -0.2]] * 120, noise=0.003)
     assert controller.verdict == "good" and np.abs(errors[40:]).max() < 0.03
+
+
+@pytest.mark.parametrize(
+    ("plant", "kp", "ki", "drift", "noise"),
+    [
+        (path(0.03, 3, delay=14, integrate=True), 0.7, 0.004, 0.001, 0.02),
+        (path(1.5, 28, delay=22), 0.25, 0.009, 0.008, 0.02),
+        (path(1.5, 18, delay=22), 0.2, 0.011, 0.008, 0.002),
+    ],
+    ids=["level", "noisy", "drifting"],
+)
+def test_a_long_dead_time_is_learned_under_sluggish_control(plant, kp, ki, drift, noise):
+    """The inputs are so smooth that a model without the dead time fits almost as well."""
+    plant = Network([[plant]])
+    log = routine_log(plant, kp, ki, drift=drift, noise=noise, seed=9)
+    controller = ddeepc.fit(log, u_limits=(-1, 1), network=False)
+    errors, commands = closed_loop(controller, plant, [[0.5]] * 700, noise=noise)
+    assert np.abs(errors[-200:]).max() < 0.08 and np.ptp(commands[-200:]) < 0.5
 
 
 def test_an_unstable_plant_is_held_and_taken_slowly_to_the_edge_of_its_log():
