@@ -32,6 +32,9 @@ _MOST_REGRESSORS = 640
 _RESOLUTION = 1e-4
 # A longer model must lower the held-out variance by this share. Less than that is chance.
 _WORTHWHILE = 0.005
+# Under feedback old lags tell where a nonlinear plant is working, and so imitate what is not
+# linear. They gain a little by that, and pass for a slow mode that the plant does not have.
+_WORTHWHILE_IF_IMITATING = 0.02
 # Under feedback the inputs are smooth, and a model whose lags end soon after the dead time fits
 # nearly as well with a response that comes too early. So the lags should span this many dead times.
 _DEAD_TIMES = 3
@@ -49,17 +52,20 @@ class ArxFit(NamedTuple):
     """Their spread is what the log leaves undetermined."""
 
 
-def fit_arx(log: Log, rng: np.random.Generator, steered: int = 0) -> ArxFit:
+def fit_arx(
+    log: Log, rng: np.random.Generator, steered: int = 0, *, nonlinear: bool = False
+) -> ArxFit:
     """Choose the lags by cross-validation and each path's dead time by its evidence; then fit.
 
-    The first `steered` inputs were set under feedback.
+    The first `steered` inputs were set under feedback. The plant may be known to be `nonlinear`.
     """
     # The Bayesian bootstrap (Rubin, 1981), on blocks so that errors that run together stay so.
     shares = _BLOCKS * rng.dirichlet(np.ones(_BLOCKS), _RESAMPLES)
-    ranked = _ranked_structures(log)
+    worthwhile = _WORTHWHILE_IF_IMITATING if steered and nonlinear else _WORTHWHILE
+    ranked = _ranked_structures(log, worthwhile)
     cramped: list[ArxFit] = []
     for structure, excess in ranked:
-        if cramped and excess > 2 * _WORTHWHILE:
+        if cramped and excess > worthwhile + _WORTHWHILE:
             break
         fit = _fit(log, structure, shares, bool(steered))
         if _rings(fit.whole, fit.lags):
@@ -97,7 +103,7 @@ def _fit(log: Log, structure: Structure, shares: Array, feedback: bool) -> ArxFi
     return ArxFit(lags, whole, folds, resampled)
 
 
-def _ranked_structures(log: Log) -> list[tuple[Structure, float]]:
+def _ranked_structures(log: Log, worthwhile: float) -> list[tuple[Structure, float]]:
     """Return each structure, and the share by which its held-out variance exceeds the least.
 
     The simplest of those that are about as good as the best comes first, and the worst last.
@@ -133,7 +139,7 @@ def _ranked_structures(log: Log) -> list[tuple[Structure, float]]:
     return sorted(
         excess.items(),
         key=lambda pair: (
-            max(pair[1], _WORTHWHILE),
+            max(pair[1], worthwhile),
             pair[0].dense < pair[0].lags,
             bases[pair[0]].shape[1],
             pair[0],

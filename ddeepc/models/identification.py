@@ -83,6 +83,9 @@ def identify(
             dynamics = Dynamics.of(fit_responses(log), len(given.inputs))
         folds = [_ensemble(arx.lags, [weights]) for weights in arx.folds]
         nonlinear = select_nonlinear(data, arx.whole, folds, dynamics, feedback, rng, told)
+        if nonlinear and feedback:
+            arx = fit_arx(data, rng, len(given.inputs), nonlinear=True)
+            dynamics = Dynamics.of(_responses(arx, units), len(given.inputs))
         ahead = _rows_ahead(dynamics, data, feedback)
         predictions = held_out(data, nonlinear.folds if nonlinear else folds, ahead)
         told(1, 1)

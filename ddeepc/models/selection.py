@@ -22,6 +22,9 @@ _CLEARLY_BETTER = 0.9
 # On a short log a single fit that lacks a fold is much worse than the median of seven to the whole
 # log, which is what is kept. There it is enough that the single fits keep level.
 _LEVEL = 1.1
+# Under feedback, a shape with lags to spare can hide an unstable mode behind the controller, where
+# no short forecast shows it. So the larger shape must remove this much more of the linear error.
+_RISK = 0.05
 _TEST_UNITS = 30
 _FEWEST_ROWS = 400
 # Below this, one fold says little, and a fit misses the rows that it leaves out.
@@ -111,7 +114,7 @@ def select_nonlinear(
         if not feedback:
             tried.append([simulated(each, fold) for fold, each in enumerate(tried[-1])])
     ratios = [[ratio(each.alone(), fold) for fold, each in enumerate(fits)] for fits in tried]
-    best = int(np.argmin(np.median(ratios, axis=1)))
+    best = int(np.argmin(np.median(ratios, axis=1) + feedback * _RISK * np.arange(len(ratios))))
     fits, scores = tried[best], ratios[best]
     needed = _LEVEL if short and fits[0].steps > 1 else _CLEARLY_BETTER
     if not np.median(scores) < needed + 0.05:  # one fold may be unlucky

@@ -54,6 +54,20 @@ def test_it_is_nonlinear_only_where_that_predicts_better():
     assert not ddeepc.identify(CASES["noisy_and_quantised"].log(2000)).nonlinear
 
 
+def test_a_nonlinear_plant_under_feedback_gets_no_lags_to_spare():
+    """On clean data they fit a shade better, and can hide slow or unstable modes."""
+    rng, runs = np.random.default_rng(2), 30
+    pushes = random_steps(-np.ones(runs), np.ones(runs), 100, 8, rng)
+    (target, x, y), integral, rows = rng.uniform(-1, 1, (3, runs)), 0.0, []
+    for push in pushes:
+        integral = integral + 0.08 * (target - y)
+        u, rate = (integral + 2 * (target - y) + 0.7 * push).clip(-2, 2), np.exp(0.3 * x)
+        rows.append((u, y))
+        x, y = 0.7 * x + 0.3 * u - 0.05 * y * rate, y + 0.2 * (rate * (3 - 0.3 * y) - 3 - y)
+    model = ddeepc.identify([Log(u, y) for u, y in np.transpose(rows)])
+    assert model.feedback and model.network.lags < 6 and model.linear.lags < 24
+
+
 def test_its_uncertainty_is_the_size_of_its_errors():
     claimed, found = {}, {}
     for rows in 300, 4800:

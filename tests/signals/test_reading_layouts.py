@@ -141,6 +141,8 @@ def test_a_tag_is_named_by_as_many_labels_as_it_takes():
         read_log(both, "valve", "flow/east", "time")
     with pytest.raises(DeePCError, match=r"no tag 'level'\. Its tags are 'lamp', 'valve'"):
         read_log(LONG, "valve", "level", "time")
+    with pytest.raises(DeePCError, match="column 'tag' names no tag"):
+        read_log(LONG.assign(tag=""), "valve", "flow", "time")
 
 
 def test_a_column_of_text_does_not_make_a_table_long():

@@ -53,6 +53,8 @@ def read_long(roles: Roles, layout: LongLayout, request: Request) -> Part:
     tags = [tag for tag in seen if tag.strip(JOIN) and not tag.startswith("$RT_")]
     names = dict(zip(tags, names_of(tags), strict=True))
     label, value = (used.at(positions[0]) for positions in (layout.labels, layout.values))
+    if not tags:
+        raise DeePCError(f"{used.source}: {label} names no tag. Export the tags' names too.")
     used.note(
         f"read as a long table of {len(tags):,} tags, named in {label}, with their values in "
         f"{value} and their times in {used.at(layout.clock)}."
