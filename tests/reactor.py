@@ -12,6 +12,7 @@ from ddeepc.plants import ReactorSeparator, simulate
 from ddeepc.signals.excitation import random_steps
 from ddeepc.training.fitting import train
 from ddeepc.training.networks import random_layer
+from tests.sharing import once
 
 PLANT = ReactorSeparator()
 X0 = np.array([0.1405, 0.6370, 475.2, 0.1683, 0.6240, 484.2, 0.0545, 0.5886, 482.5])
@@ -64,7 +65,7 @@ def model():
     return ddeepc.identify(log(380, 8))  # too short for the slow, nonlinear fits
 
 
-@cache
+@once
 def _fitted(method, rate):
     controller = train(
         log(2000, 40),
@@ -78,7 +79,7 @@ def _fitted(method, rate):
         horizon=10,
         **QUICK[method],
     )
-    return with_network(controller) if method == "deep_rollout" else controller
+    return (with_network(controller) if method == "deep_rollout" else controller).spec
 
 
 def with_network(controller, width=24):
@@ -95,5 +96,10 @@ def with_network(controller, width=24):
     return ddeepc.Controller(replace(spec, layers=tuple(layers)))
 
 
+@cache
+def _compiled(method, rate):
+    return ddeepc.Controller(_fitted(method, rate))
+
+
 def controller(method, rate=None):
-    return _fitted(method, rate).copy()
+    return _compiled(method, rate).copy()

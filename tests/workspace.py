@@ -18,11 +18,6 @@ from ddeepc.study.workspace.upgrade import new_workspace
 
 CHECKOUT = Path(__file__).parents[1]
 BIN = Path(sys.executable).parent
-# Without bytecode, each of many processes would compile Prefect, MLflow and PyTorch anew, at
-# thrice the time. Where none may be written beside the sources, it goes to pytest's cache.
-if os.environ.pop("PYTHONDONTWRITEBYTECODE", None):
-    sys.pycache_prefix = sys.pycache_prefix or str(CHECKOUT / ".pytest_cache/bytecode")
-    os.environ["PYTHONPYCACHEPREFIX"], sys.dont_write_bytecode = sys.pycache_prefix, False
 LAYOUT_1 = CHECKOUT / "tests/formats/workspace-1"
 STAGES = "generate", "identify", "hankel", "train", "evaluate", "time"
 HEADER, *ROWS = (CHECKOUT / "examples/heater.csv").read_text().splitlines(keepends=True)

@@ -1,46 +1,54 @@
+import os
 import shutil
 import sqlite3
-import subprocess
-import sys
 from contextlib import closing
+from pathlib import Path
 
 import pytest
 
 import ddeepc.tracking  # noqa: F401  (it turns MLflow's telemetry off)
+from tests.sharing import FOLDER, shared
 from tests.workspace import Workspace
 
 
 @pytest.fixture(scope="session")
-def home(tmp_path_factory):
+def home():
     """The workspace of what all tests share."""
-    return Workspace(tmp_path_factory.mktemp("home") / "study")
+    root = Path(os.environ[FOLDER], "study")
+    return shared("home", lambda: Workspace(root))
 
 
 @pytest.fixture(scope="session")
-def prefect_api(home):
+def prefect_api(home, request):
     """The address of one Prefect server, for the flows whose test is not about their server."""
-    with subprocess.Popen([sys.executable, "-c", "input()"], stdin=subprocess.PIPE) as owner:
-        start = (
+    # It ends with pytest's first process, which outlives every worker.
+    owner = os.getppid() if hasattr(request.config, "workerinput") else os.getpid()
+
+    def start():
+        script = (
             "import flows, psutil, ddeepc.study.runtime.server as server\n"
-            f"print(server.shared_server(psutil.Process({owner.pid})))"
+            f"print(server.shared_server(psutil.Process({owner})))"
         )
-        address = home.run("python", "-c", start).split()[-1]
+        address = home.run("python", "-c", script).split()[-1]
         with (
             closing(sqlite3.connect(home.root / ".prefect/prefect.db", timeout=600)) as database,
             closing(sqlite3.connect(home.root / "empty-prefect.db")) as copy,
         ):
             database.backup(copy)
-        yield address
-        owner.kill()
-        home.wait_until_idle()  # the server ends, although its killed owner is not yet reaped
+        return address
+
+    return shared("prefect", start)
 
 
 @pytest.fixture(scope="session")
 def empty_store(home):
     from ddeepc.tracking.store import open_store
 
-    with home.entered(), open_store():
-        return home.root / "mlflow.db"
+    def make():
+        with home.entered(), open_store():
+            return home.root / "mlflow.db"
+
+    return shared("mlflow", make)
 
 
 @pytest.fixture(scope="session")

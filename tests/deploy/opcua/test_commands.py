@@ -69,15 +69,6 @@ def port():
         yield number
 
 
-@pytest.fixture(scope="module", autouse=True)
-def bytecode_cache(tmp_path_factory):
-    """Without bytecode, each process would spend seconds compiling asyncua again."""
-    with pytest.MonkeyPatch.context() as patch:
-        patch.delenv("PYTHONDONTWRITEBYTECODE", raising=False)
-        patch.setenv("PYTHONPYCACHEPREFIX", str(tmp_path_factory.mktemp("bytecode")))
-        yield
-
-
 def test_the_loop_drives_the_simulator_and_outlives_it(port, tmp_path):
     serve = "simulate", "--port", port, "--speed", 100
     url = f"opc.tcp://127.0.0.1:{port}"

@@ -1,7 +1,9 @@
 """Killing a train stage, on a user's own simulator."""
 
+import os
 import re
 import subprocess
+import sys
 from contextlib import suppress
 
 import psutil
@@ -83,3 +85,11 @@ def test_a_killed_stage_leaves_nothing_running_and_resumes_to_the_same_controlle
 
     (study.root / "tank.py").write_text(TANK.replace("0.4", "0.45"))
     assert "generate@tank" in study.stale()
+
+
+def test_the_server_ends_with_its_owner_although_that_is_not_yet_reaped(tmp_path):
+    with subprocess.Popen([sys.executable, "-c", ""]) as owner:
+        until(lambda: psutil.Process(owner.pid).status() == psutil.STATUS_ZOMBIE)
+        command = sys.executable, "-m", "ddeepc.study.runtime.server", str(owner.pid)
+        env = os.environ | {"PREFECT_HOME": str(tmp_path), "DO_NOT_TRACK": "1"}
+        assert subprocess.run(command, env=env, timeout=600).returncode == 0

@@ -104,6 +104,19 @@ def test_excess_beyond_a_limit_is_in_the_plants_units(genes):
     assert figures["settled_excess"] == pytest.approx(1.59, abs=0.02)
 
 
+def test_a_range_and_a_target_are_trained_for_and_scored(genes):
+    problem = {"output_weights": [1, 1, 0], "input_targets": [None, None, 0.5]}
+    problem |= {"methods": ["deep_rollout"], "settings": {"deep_rollout": {"network": False}}}
+    given = GRN.model_copy(update={"control": GRN.control.model_copy(update=problem)})
+    (job,) = jobs_for(genes, PARAMS.model_copy(update={"plants": {"grn": given}}))
+    strategy = Strategy("deep_rollout", train(job, None).file)
+    nominal = cases_for(genes, given, PARAMS.evaluation)["nominal"]
+    figures, done = evaluate(strategy, genes, {"nominal": nominal})["nominal"]
+    assert done.u[0, -1, 2] == pytest.approx(0.5, abs=0.01)
+    # The third output is far from the scenario's set-point, which must not count.
+    assert abs(done.y[0, -1, 2] - done.y_ref[-1, 2]) > 1 and figures["offset"] < 0.01
+
+
 def test_tuning_picks_what_validates_best_one_by_one(genes, validation, jobs):
     job = replace(jobs["deepc_regularized"], grid={"r": [10.0, 1e-3, 0.1], "g_weight": [0.01]})
     job = replace(job, sensor_noise=0.0)
