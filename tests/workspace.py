@@ -102,7 +102,8 @@ class Workspace:
     def of_layout_1(cls, folder):
         """Return the workspace that the first release made and ran, unpacked in `folder`."""
         with tarfile.open(LAYOUT_1 / "study.tar.xz") as archive:
-            archive.extractall(folder, filter="data")
+            archive.extraction_filter = getattr(tarfile, "data_filter", None)  # from Python 3.11.4
+            archive.extractall(folder)
         workspace = cls(folder / "study")
         workspace.run("git", "init", "-q")
         workspace.commit()

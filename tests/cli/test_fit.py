@@ -82,8 +82,8 @@ def test_doubtful_data_gives_a_loud_warning(shared_logs, tmp_path, capsys):
 
 
 def test_hopeless_data_is_refused(tmp_path, capsys, no_training):
-    noise = np.random.default_rng(0).normal(size=1000)
-    pd.read_csv(EXAMPLE).assign(T2=noise).to_csv(tmp_path / "log.csv", index=False)
+    noise = np.random.default_rng(0).normal(size=350)
+    pd.read_csv(EXAMPLE, nrows=350).assign(T2=noise).to_csv(tmp_path / "log.csv", index=False)
     assert fit(tmp_path / "log.csv", *COLUMNS, "--out", tmp_path / "c.ddeepc") == 2
     assert "No input explains T2" in capsys.readouterr().err
     assert [path.name for path in tmp_path.iterdir()] == ["log.csv"]

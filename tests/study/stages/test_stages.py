@@ -22,7 +22,7 @@ from ddeepc.study.stages.identify import identify_logged
 from ddeepc.study.stages.train import Checkpoints, Trained, jobs_for, train
 from ddeepc.study.sweep.candidates import prepare_plant
 from ddeepc.tracking.store import tracking_uri
-from tests import loads
+from tests import EXAMPLE, loads
 from tests.workspace import CHECKOUT
 
 PARAMS = load_params(CHECKOUT / "params.yaml")
@@ -31,7 +31,7 @@ GRN = PARAMS.plant("grn")
 
 def experiment_of(name, params=PARAMS, seed=0):
     given = params.plant(name)
-    data = given.data.model_copy(update={"samples": 1500})
+    data = given.data.model_copy(update={"samples": 1000, "hold": 20})
     return replace(simulate_logs(name, data, given.source, seed), t_ini=10, horizon=10)
 
 
@@ -212,7 +212,9 @@ def test_an_unknown_stage_is_refused_with_those_there_are():
 def test_a_stored_model_is_the_identified_one(genes, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     level = ddeepc.Log(genes.log.u[:, 0], genes.log.u[:, 0].cumsum(), d=genes.log.u[:, 1])
-    for model in genes.model, ddeepc.identify(level):
+    nonlinear = ddeepc.identify(ddeepc.read_log(EXAMPLE, ["Q1", "Q2"], ["T1", "T2"], "time"))
+    assert nonlinear.network
+    for model in nonlinear, ddeepc.identify(level):
         save_model("plant", model, [])
         np.testing.assert_equal(asdict(load_model("plant")), asdict(model))
 
@@ -232,7 +234,7 @@ def test_a_logged_plants_disturbances_pass_through_every_stage(tank_workspace):
                 "source": "room.csv",
                 "data": data,
                 "hankel": {},
-                "scenario": {},
+                "scenario": {"hold": 50, "y_refs": [[0.5], [-0.4]]},
             }
         study.run_here("tank")
         model = pyfunc.load_model(
