@@ -1,15 +1,17 @@
 """The default controller against a PID and a linear MPC, on the plants of further_plants.py.
 
-    python -m benchmarks.further [--seed N] [--routine COUNT] [WORD...]
+    python -m benchmarks.further [--seed N] [--routine COUNT] [--pulses] [WORD...]
 
 Both rivals are tuned in hindsight, on the very run that is scored. Ours sees only the log. A WORD
 chooses the plants that have it in their names. --routine takes so many random loops instead.
+--pulses adds short, large pulses to the commands of a log that is taken under feedback.
 """
 
 import argparse
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from functools import partial
+from itertools import cycle
 
 import numpy as np
 from scipy.signal import lfilter
@@ -45,13 +47,14 @@ class Rig:
             rows.append((u, y, self.plant.measure(x)))
         return [np.array(column) for column in zip(*rows, strict=True)]
 
-    def log(self, seed):
+    def log(self, seed, pulses):
         """Return a log of random levels: of the inputs, or of the set-points of the task's PID."""
         task, rng = self.task, np.random.default_rng(seed)
         ends, act = (self.low, self.high), lambda y, level: level
         if task.pid:
             ends = self.setpoints.min(axis=0), self.setpoints.max(axis=0)
             act = Pid(self, np.array(task.pid, float))
+            act = with_pulses(act, self.high - self.low) if pulses else act
         longest = task.hold * (2 if task.pid else 0.5)
         levels = [
             rng.uniform(*each, task.rows).repeat(rng.integers(longest // 8, longest, task.rows))
@@ -76,6 +79,12 @@ class Rig:
         return np.nan_to_num(error, nan=np.inf), movement, swing
 
 
+def with_pulses(act, span):
+    """Every 400 samples, add 40 % of the inputs' range for five samples, up and down in turn."""
+    shares = cycle(np.repeat([0, 0.4, 0, -0.4, 0], [200, 5, 395, 5, 195]))
+    return lambda y, wanted: act(y, wanted) + next(shares) * span
+
+
 def score(rig, controller):
     controller.reset(rig.u0, rig.y0)
     return np.ravel(rig.score(lambda y, wanted: controller.step(y[0], wanted)))
@@ -89,7 +98,7 @@ def tasks_of(args):
 
 def compare(args, name):
     rig = Rig(tasks_of(args)[name])
-    log = rig.log(args.seed)
+    log = rig.log(args.seed, args.pulses)
     ours = ddeepc.fit(log, u_limits=(rig.low, rig.high))
     error, movement, swing = score(rig, ours)
     rivals = tuned_pid(rig), tuned_linear_mpc(rig, log)
@@ -104,6 +113,7 @@ if __name__ == "__main__":
     parser.add_argument("words", nargs="*", default=[""])
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--routine", type=int, default=0)
+    parser.add_argument("--pulses", action="store_true")
     args = parser.parse_args()
     with ProcessPoolExecutor(2) as pool:
         ratios, rows = zip(*pool.map(partial(compare, args), tasks_of(args)), strict=True)

@@ -4,6 +4,8 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from ddeepc.control.controller import Controller
 from ddeepc.control.spec import Verdict
 from ddeepc.diagnosis import Diagnosis, Finding
@@ -12,6 +14,7 @@ from ddeepc.evaluation.stress import Outcome, findings_of, restlessness, stress
 from ddeepc.signals.log import Array, Log
 
 _OTHER_FITS = 3
+_GENTLE = 0.25  # of an input's limits; from less, its trusted range stops short of them
 _GOOD = "The log determines the plant's responses, and the loop settles on the fits that it allows."
 
 
@@ -44,6 +47,7 @@ def assess(controller: Controller, diagnosis: Diagnosis) -> Assessment:
             *findings_of(outcomes, uncertain, controller),
             *found,
             *_restless(controller, log, moves),
+            *(_gentle(controller, log) if model.feedback and controller.spec.forecast else ()),
         ]
     findings = worst_first(found)
     reasons = [finding.message for finding in findings if finding.severity != "note"]
@@ -61,6 +65,22 @@ def _restless(controller: Controller, log: Log, moves: Array) -> Iterator[Findin
                 "note",
                 f"Noise like the log's moves {name} by about {move:.3g} every step. "
                 f"{remedy} it a rate limit, to spare the actuator.",
+            )
+
+
+def _gentle(controller: Controller, log: Log) -> Iterator[Finding]:
+    low, high = controller.u_limits
+    logged = np.ptp(log.u, axis=0) / (high - low)
+    # A scale that the user gave is trusted like the logged range.
+    scales = controller.spec.u_scale.span / (high - low)
+    for name, used, scale in zip(log.inputs, logged, scales, strict=True):
+        if 0 < max(used, scale) < _GENTLE:
+            yield Finding(
+                "gentle_log",
+                "note",
+                f"In the log, {name} covers only {100 * used:.2g} % of its limits. The controller "
+                "keeps near those moves, so it may be slower than a well-tuned PID. If the plant "
+                f"allows it, log again with some short, large pulses added to {name}.",
             )
 
 
