@@ -1,6 +1,7 @@
 """The diagnosis finds what was planted in simulated logs, and nothing in good ones."""
 
 import json
+import warnings
 
 import numpy as np
 import pytest
@@ -185,10 +186,11 @@ def test_the_published_reactor_logs_are_good(shared_logs, name):
     shape=st.sampled_from([lag, np.cumsum, np.sign, np.copy, lambda u: u == u.max()]),
     unit=st.sampled_from([1e-12, 1.0, 1e12]),
 )
-@pytest.mark.filterwarnings("error")
 def test_any_log_gets_a_verdict(rows, hold, pieces, shape, unit):
     u = steps(rows, hold)
-    log = Log(unit * u, shape(u) / unit, starts=range(0, rows, -(-rows // pieces)))
-    facts = json.loads(json.dumps(diagnose(log).as_dict(), allow_nan=False))
+    # Not pytest's mark, which would also fail on what earlier tests left to the garbage collector.
+    with warnings.catch_warnings(action="error"):
+        log = Log(unit * u, shape(u) / unit, starts=range(0, rows, -(-rows // pieces)))
+        facts = json.loads(json.dumps(diagnose(log).as_dict(), allow_nan=False))
     assert facts["verdict"] != "good" or rows >= 50
     assert facts["proposals"]["period"] >= 1

@@ -107,14 +107,15 @@ def served(tmp_path_factory, give_databases):
         params["plants"]["heater"]["hankel"] = {}
         params["plants"]["heater"]["control"]["methods"] = ["deep_rollout"]
     served = Served(give_databases(workspace))
-    try:
-        lines = takewhile(lambda line: not line.startswith("Serving"), served.process.stdout)
-        served.printed = "".join(lines)
-        assert served.process.poll() is None
-        yield served
-    finally:
-        served.process.terminate()
-        served.process.wait()
+    with served.process, served.prefect, served.mlflow:
+        try:
+            lines = takewhile(lambda line: not line.startswith("Serving"), served.process.stdout)
+            served.printed = "".join(lines)
+            assert served.process.poll() is None
+            yield served
+        finally:
+            served.process.terminate()
+            served.process.wait()
 
 
 @pytest.fixture(scope="module")
