@@ -1,9 +1,9 @@
-"""The sentence with which the study's report opens."""
+"""The sentences in which the study's report says who won."""
 
 import pytest
 
 from ddeepc.evaluation.plots import ranking
-from ddeepc.evaluation.reports.study_facts import PlantResults, conclusion
+from ddeepc.evaluation.reports.study_facts import PlantResults, baseline_wins, conclusion
 
 
 def results(**errors):
@@ -29,3 +29,9 @@ def test_it_says_who_won(errors, words):
     (axes,) = ranking({"tank": errors}).axes
     lengths = [bar.get_width() for bar in axes.patches]
     assert len(lengths) == len(errors) and lengths == sorted(lengths)
+
+
+@pytest.mark.parametrize(("ours", "wins"), [(0.1204, 0), (0.120504, 0), (0.1206, 1), (None, 1)])
+def test_a_baseline_wins_only_by_a_difference_that_the_figures_show(ours, wins):
+    plant = results(deep_rollout=ours, deepc_regularized=0.1205)
+    assert len(baseline_wins(plant, ["nominal"])) == wins

@@ -144,7 +144,8 @@ def baseline_wins(plant: PlantResults, cases: Sequence[str] = tuple(_CONTESTS)) 
             if case in figures and (case != "beyond_limits" or _tries(plant, row))
         }
         best = min((row for row in _BASELINES if row in scores), key=scores.__getitem__, default="")
-        beaten = [row for row in _NETWORKS if best and scores.get(row, -1) > scores[best]]
+        shown = {row: float(f"{score:.4g}") for row, score in scores.items()}  # equal is a draw
+        beaten = [row for row in _NETWORKS if best and shown.get(row, -1) > shown[best]]
         if beaten:
             losers = ", ".join(f"{row} ({scores[row]:.4g})" for row in beaten)
             sentences.append(f"The baseline {best} ({scores[best]:.4g}) beats {losers} {words}.")
