@@ -31,6 +31,15 @@ def test_it_says_who_won(errors, words):
     assert len(lengths) == len(errors) and lengths == sorted(lengths)
 
 
+def test_a_baseline_that_wins_is_named():
+    def wins(**rmse):
+        return " ".join(baseline_wins(results(**rmse)))
+
+    assert wins(open_loop=0.3, deepc=0.2, deep_rollout=0.1, oracle=0.05) == ""
+    said = wins(open_loop=0.3, deepc=0.2, deep_i=0.25, deep_ii=None, deep_rollout=0.1)
+    assert "deepc" in said and "deep_i " in said and "deep_ii" in said and "rollout" not in said
+
+
 @pytest.mark.parametrize(("ours", "wins"), [(0.1204, 0), (0.120504, 0), (0.1206, 1), (None, 1)])
 def test_a_baseline_wins_only_by_a_difference_that_the_figures_show(ours, wins):
     plant = results(deep_rollout=ours, deepc_regularized=0.1205)

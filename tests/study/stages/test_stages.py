@@ -9,7 +9,6 @@ import pytest
 
 import ddeepc
 from ddeepc.evaluation.closed_loop import Feedback, OpenLoop, run
-from ddeepc.evaluation.reports.study_facts import PlantResults, baseline_wins
 from ddeepc.evaluation.timing import record, replay
 from ddeepc.study import run_stage
 from ddeepc.study.shared.controllers import Strategy, deserialize, validate
@@ -192,16 +191,6 @@ def test_a_hopeless_log_is_refused_with_its_cause(tmp_path):
     path.write_text("valve,level\n" + "".join(f"1,{k % 7}\n" for k in range(300)))
     with pytest.raises(ddeepc.DeePCError, match=r"(?s)No controller can be learned.*valve"):
         identify_logged(*read_files(Logged(inputs=["valve"], outputs=["level"]), str(path)), "it")
-
-
-def test_a_baseline_that_wins_is_named():
-    def wins(**rmse):
-        metrics = {row: {"nominal": {"rmse": value}} for row, value in rmse.items()}
-        return " ".join(baseline_wins(PlantResults("p", {}, metrics, {}, {})))
-
-    assert wins(open_loop=0.3, deepc=0.2, deep_rollout=0.1, oracle=0.05) == ""
-    said = wins(open_loop=0.3, deepc=0.2, deep_i=0.25, deep_ii=None, deep_rollout=0.1)
-    assert "deepc" in said and "deep_i " in said and "deep_ii" in said and "rollout" not in said
 
 
 def test_an_unknown_stage_is_refused_with_those_there_are():
