@@ -9,7 +9,7 @@ import numpy as np
 
 from ddeepc import Status
 from ddeepc.control.program import compile_program
-from ddeepc.deploy.c_export import export_c
+from ddeepc.export.c import export_c
 
 HARNESS = """
 #define _POSIX_C_SOURCE 199309L

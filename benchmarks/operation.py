@@ -9,8 +9,8 @@ from ddeepc.plants import simulate
 from ddeepc.signals.excitation import random_steps
 from tests import fractionator
 from tests.collection import Network, path
-from tests.deploy.opcua.harness import heater_log
-from tests.deploy.opcua.offline import SETTLING, Offline, experiment, tracking_error
+from tests.live.harness import heater_log
+from tests.live.offline import SETTLING, Offline, experiment, tracking_error
 
 
 def ranges(seed: int) -> None:

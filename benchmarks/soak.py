@@ -19,8 +19,8 @@ import psutil
 from asyncua.sync import Client
 
 import ddeepc
-from ddeepc.deploy.opcua import require_asyncua
-from tests.deploy.opcua.harness import heater_log, reserved_port
+from ddeepc.live.transports.opcua import require_asyncua
+from tests.live.harness import heater_log, reserved_port
 
 HIGH, RATE, RESTARTS = 80.0, 15.0, 20
 DDEEPC = sys.executable, "-m", "ddeepc"

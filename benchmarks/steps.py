@@ -17,10 +17,10 @@ import torch
 
 import ddeepc
 from benchmarks.native import cortex_m4_size, time_c
-from ddeepc.deploy.onnx_export import onnx_model
 from ddeepc.evaluation.closed_loop import Feedback, run
 from ddeepc.evaluation.scenario import Scenario
 from ddeepc.evaluation.timing import median_call, record, replay, time_cvxpy
+from ddeepc.export.onnx import onnx_model
 from ddeepc.study.shared.experiment import excite, load_experiment
 from ddeepc.study.shared.fitting import fit_controller
 from ddeepc.study.shared.params import load_params

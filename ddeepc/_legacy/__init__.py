@@ -64,7 +64,9 @@ class _Finder(MetaPathFinder):
             return None
         spec = PathFinder.find_spec(name, path)
         if not (spec and spec.loader):  # a folder of stale bytecode is no module
-            spec = ModuleSpec(name, None)
+            spec = ModuleSpec(
+                name, None, is_package=any(old.startswith(f"{name}.") for old in MOVED)
+            )
         spec.loader = _WithOldNames(spec.loader)
         return spec
 

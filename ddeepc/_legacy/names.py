@@ -18,6 +18,9 @@ def _adapted(names: str) -> dict[str, str]:
 # An old module, and the modules that now hold all its contents under the same names.
 MOVED: dict[str, tuple[str, ...]] = {
     "ddeepc.signals.diagnosis": ("ddeepc.diagnosis",),
+    "ddeepc.deploy": (),
+    "ddeepc.deploy.c_export": ("ddeepc.export.c",),
+    "ddeepc.deploy.onnx_export": ("ddeepc.export.onnx",),
 }
 
 # What each module of ddeepc.study defined in layout 1.

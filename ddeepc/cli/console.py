@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, TextIO
 
 import numpy as np
 
-from ddeepc.deploy.opcua.mapping import NodeMap, setpoint_of
-from ddeepc.deploy.opcua.record import Sample
 from ddeepc.errors import counted
+from ddeepc.live.mapping import NodeMap, setpoint_of
+from ddeepc.live.record import Sample
 
 if TYPE_CHECKING:
     from ddeepc.control.controller import Controller
-    from ddeepc.deploy.opcua.loop import Loop, Summary
+    from ddeepc.live.loop import Loop, Summary
 
 
 def say(text: str) -> None:

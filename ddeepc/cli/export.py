@@ -31,7 +31,7 @@ def main(args: argparse.Namespace) -> None:
     if out.resolve() == Path(args.file).resolve():
         raise DeePCError(f"--out {out} is the controller itself. Choose another path.")
     if args.format == "c":
-        from ddeepc.deploy.c_export import export_c, identifier
+        from ddeepc.export.c import export_c, identifier
 
         if out.suffix in (".c", ".h"):
             paths = export_c(spec, out.parent, out.stem)
@@ -39,7 +39,7 @@ def main(args: argparse.Namespace) -> None:
             paths = export_c(spec, out, identifier(Path(args.file).stem))
         print(f"Wrote {', '.join(map(str, paths))}.\nThe example's first lines say how to run it.")
     else:
-        from ddeepc.deploy.onnx_export import LEFT_OUT, export_onnx
+        from ddeepc.export.onnx import LEFT_OUT, export_onnx
 
         difference = export_onnx(spec, out)
         print(

@@ -11,17 +11,17 @@ from typing import TYPE_CHECKING
 
 import ddeepc
 from ddeepc.cli import console
-from ddeepc.deploy.opcua import require_asyncua
-from ddeepc.deploy.opcua.mapping import map_nodes, parse_thresholds
-from ddeepc.deploy.opcua.record import Sample, record_path
-from ddeepc.deploy.opcua.timing import stop_on_signals
 from ddeepc.errors import DeePCError
+from ddeepc.live.mapping import map_nodes, parse_thresholds
+from ddeepc.live.record import Sample, record_path
+from ddeepc.live.timing import stop_on_signals
+from ddeepc.live.transports.opcua import require_asyncua
 from ddeepc.tracking.follower import Follower
 
 if TYPE_CHECKING:
     from ddeepc.control.controller import Controller
-    from ddeepc.deploy.opcua.loop import Loop, Summary
-    from ddeepc.deploy.opcua.session import Address
+    from ddeepc.live.loop import Loop, Summary
+    from ddeepc.live.transports import Transport
 
 _PROBE_SIZE, _LARGEST_PROBE = 3.0, 20.0  # per cent
 _PAGE_PORT = 8040
@@ -200,11 +200,11 @@ def _check_flags(args: argparse.Namespace) -> None:
 
 def prepare(args: argparse.Namespace, stack: ExitStack) -> Loop:
     """Check all that can be checked without the server, and start what `stack` will stop."""
-    from ddeepc.deploy.opcua.loop import Loop
-    from ddeepc.deploy.page.board import Board
-    from ddeepc.deploy.page.server import serving
+    from ddeepc.live.loop import Loop
+    from ddeepc.live.page.board import Board
+    from ddeepc.live.page.server import serving
 
-    address = _address(args)
+    transport = _transport(args)
     board = Board() if args.page or args.page_port is not None else None
 
     def on_event(text: str) -> None:
@@ -238,7 +238,7 @@ def prepare(args: argparse.Namespace, stack: ExitStack) -> Loop:
     loop = Loop(
         controller,
         mapping,
-        address,
+        transport,
         record_path(args.record, Path(args.file).stem),
         on_sample,
         on_event,
@@ -261,9 +261,10 @@ def prepare(args: argparse.Namespace, stack: ExitStack) -> Loop:
     return loop
 
 
-def _address(args: argparse.Namespace) -> Address:
-    from ddeepc.deploy.opcua.security import read_certificates, read_login
-    from ddeepc.deploy.opcua.session import Address, checked_url
+def _transport(args: argparse.Namespace) -> Transport:
+    from ddeepc.live.transports.opcua.connection import OpcUa
+    from ddeepc.live.transports.opcua.security import read_certificates, read_login
+    from ddeepc.live.transports.opcua.session import Address, checked_url
 
     url = checked_url(args.opcua)
     certificates = read_certificates(
@@ -274,7 +275,7 @@ def _address(args: argparse.Namespace) -> Address:
             "Without certificates the password could be read on the way. Give --certificate, "
             "--key and --server-certificate, or accept that with --plain-password."
         )
-    return Address(url, read_login(args.user), certificates)
+    return OpcUa(Address(url, read_login(args.user), certificates))
 
 
 def _first_controller(

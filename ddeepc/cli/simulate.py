@@ -4,10 +4,10 @@ import argparse
 import asyncio
 
 from ddeepc.cli.run import add_security
-from ddeepc.deploy.opcua import require_asyncua
-from ddeepc.deploy.opcua.presets import PRESETS
-from ddeepc.deploy.opcua.timing import stop_on_signals
 from ddeepc.errors import DeePCError
+from ddeepc.live.presets import PRESETS
+from ddeepc.live.timing import stop_on_signals
+from ddeepc.live.transports.opcua import require_asyncua
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -39,8 +39,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def main(args: argparse.Namespace) -> None:
     """Serve the plant that `args` names until a signal comes."""
     require_asyncua()
-    from ddeepc.deploy.opcua.security import read_certificates, read_login
-    from ddeepc.deploy.opcua.simulator import Simulator
+    from ddeepc.live.transports.opcua.security import read_certificates, read_login
+    from ddeepc.live.transports.opcua.simulator import Simulator
 
     if not 0 <= args.port < 2**16:
         raise DeePCError(f"--port is {args.port}. Give one from 0 to 65535.")

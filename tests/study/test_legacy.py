@@ -68,7 +68,8 @@ def test_old_names_are_imported_only_when_asked_for():
 import sys
 from ddeepc.study.environment import *
 from ddeepc.signals.diagnosis import diagnose, propose_period
-assert callable(prepare) and "prefect" not in sys.modules
+from ddeepc.deploy.c_export import export_c
+assert callable(export_c) and callable(prepare) and "prefect" not in sys.modules
 
 from ddeepc.study.stages import LOGGER, train
 assert train.__name__ == "ddeepc.study.stages.train" and "mlflow" not in sys.modules

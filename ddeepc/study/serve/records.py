@@ -7,8 +7,8 @@ import pandas as pd
 
 from ddeepc.control.drift import DriftMonitor
 from ddeepc.control.spec import Spec
-from ddeepc.deploy.opcua.mapping import setpoint_of
-from ddeepc.deploy.opcua.record import own_columns
+from ddeepc.live.mapping import setpoint_of
+from ddeepc.live.record import own_columns
 from ddeepc.signals.spreadsheet import unescaped
 
 _MOST_ROWS = 200_000  # the latest, so that a look takes seconds however long the loop has run

@@ -15,8 +15,8 @@ import numpy as np
 import pandas as pd
 
 from ddeepc.control.spec import Spec
-from ddeepc.deploy.opcua.record import own_columns
 from ddeepc.errors import DeePCError
+from ddeepc.live.record import own_columns
 from ddeepc.signals.spreadsheet import escaped
 from ddeepc.study.serve.records import read_records, replay
 from ddeepc.study.serve.reproduction import LOGGER

@@ -17,8 +17,8 @@ from ddeepc.study.serve.watch import plan_retraining
 from ddeepc.study.shared.params import load_params
 from ddeepc.tracking.store import open_store
 from ddeepc.tracking.view import comparison_link
-from tests.deploy.opcua.harness import column, heater_server
-from tests.deploy.opcua.offline import SETTLING, experiment, tracking_error
+from tests.live.harness import column, heater_server
+from tests.live.offline import SETTLING, experiment, tracking_error
 from tests.workspace import BIN, NEW_LOG, ROWS, free_ports, heater_workspace, until
 from tests.workspace import contents as contents_of
 

@@ -10,7 +10,7 @@ import pytest
 
 import ddeepc
 from ddeepc.control.spec import Verdict
-from ddeepc.deploy.opcua.record import Record
+from ddeepc.live.record import Record
 from ddeepc.study.serve.reproduction import LOGGER
 from ddeepc.study.serve.updates import transaction
 from ddeepc.study.serve.watch import plan_retraining, require_watchable
@@ -20,8 +20,8 @@ from ddeepc.study.stages.generate import read_files
 from ddeepc.tracking.registry import promote
 from ddeepc.tracking.runs import register
 from ddeepc.tracking.store import open_store
-from tests.deploy.opcua.harness import linear
-from tests.deploy.opcua.offline import Offline
+from tests.live.harness import linear
+from tests.live.offline import Offline
 from tests.workspace import contents, heater_workspace
 
 SOUND = {"rmse": 0.1, "input_violations": 0}

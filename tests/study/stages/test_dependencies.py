@@ -76,7 +76,7 @@ def test_lazy_imports_are_followed():
         "study/stages/evaluate.py",
         "study/serve/services.py",
         "cli/fit.py",
-        "deploy/c_export.py",
+        "export/c.py",
     ],
 )
 def test_code_that_only_scores_reports_or_deploys_retrains_nothing(file):

@@ -21,7 +21,7 @@ from ddeepc.cli import main
 from ddeepc.study.workspace.template import template_files
 from ddeepc.study.workspace.upgrade import new_workspace
 from ddeepc.tracking.store import open_store
-from tests.deploy.opcua.harness import HEATER
+from tests.live.harness import HEATER
 from tests.workspace import CHECKOUT, STAGES, Workspace, contents
 
 

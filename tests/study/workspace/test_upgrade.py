@@ -24,7 +24,7 @@ NEW_STAGE = """\
       cmd: python -m flows.inspect ${key}
       deps:
         - data/${key}/experiment
-        - ${library}/deploy
+        - ${library}/export
       outs:
         - data/${key}/inspection
 
@@ -142,7 +142,7 @@ def test_a_new_stage_joins_an_edited_pipeline(tmp_path, next_release, first_layo
     assert list(stages).index("inspect") + 1 == list(stages).index("hankel")
     assert "data/${key}/inspection" in stages["train"]["do"]["deps"]
     assert (study.root / "flows/hankel.py").read_text().endswith("# Changed.\n")
-    assert (study.root / "flows/inspect.py").is_file() and (study.root / ".library/deploy").is_dir()
+    assert (study.root / "flows/inspect.py").is_file() and (study.root / ".library/export").is_dir()
     assert any(stage.startswith("inspect@") for stage in study.stale())
 
     study.edit("dvc.yaml", "  inspect:", "  renamed:")

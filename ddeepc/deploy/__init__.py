@@ -1,1 +1,0 @@
-"""Controllers outside Python: C, ONNX and OPC UA."""

@@ -1,0 +1,1 @@
+"""Controllers outside Python: as C, and their networks as ONNX."""

@@ -1,0 +1,110 @@
+"""A controller as C99: the kernel's own source, with this controller's tables."""
+
+import re
+import textwrap
+from contextlib import ExitStack
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+from numpy.typing import NDArray
+
+from ddeepc import __version__
+from ddeepc.control.program import compile_program
+from ddeepc.control.spec import Spec
+from ddeepc.control.status import Status
+from ddeepc.errors import DeePCError
+from ddeepc.export.exportable import require_exportable
+from ddeepc.files import atomic_write
+
+_KERNEL = (
+    *("model.h", "operator.c", "preview.c", "window.c", "network.c", "proposal.c"),
+    *("projection.c", "targets.c", "step.c"),
+)
+_NO_LIMIT = 1e30  # stands for infinity, which C spells only through math.h
+
+
+def identifier(text: str) -> str:
+    """Return a C name for `text` that cannot clash with the kernel's own."""
+    name = re.sub(r"[^a-z0-9]+", "_", text.lower()).strip("_")
+    return name if re.match(r"(?!dd(_|$))[a-z]", name) else f"controller_{name}".rstrip("_")
+
+
+def export_c(spec: Spec, folder: Path, stem: str) -> list[Path]:
+    """Write `stem`.h, `stem`.c and `stem`_example.c into `folder`, and return their paths."""
+    require_exportable(spec)
+    if not re.fullmatch(r"\w[\w.-]*", stem, re.ASCII):
+        raise DeePCError(f"{stem!r} cannot name a C file. Use letters, digits, '_' and '-'.")
+    program, name = compile_program(spec, adjustable=True), identifier(stem)
+    tables, limits = dict(program.tables), spec.limits.flat().clip(-_NO_LIMIT, _NO_LIMIT)
+    # Rounding to float32 must never widen a limit.
+    inward, near = (
+        np.where(np.arange(len(limits)) < spec.m + spec.p, 1, -1),
+        limits.astype(np.float32),
+    )
+    inner = np.nextafter(near, (inward * np.inf).astype(np.float32))
+    tables["limits"] = np.where(inward * (near - limits) < 0, inner, near)
+    arrays = dict(tables)
+    for i, (weight, bias) in enumerate(program.layers):
+        arrays |= {f"weight{i}": weight, f"bias{i}": bias}
+    if condensed := program.reduction.condensed:
+        # Only some functions read these, so that a linker can drop them with the functions.
+        arrays["line"] = condensed.line[: spec.horizon]
+        del tables["ahead"], tables["forecast"]
+    u, y, d = (scale.undo(np.array(0.5)) for scale in (spec.u_scale, spec.y_scale, spec.d_scale))
+    step = [*y, *(y + 0.1 * spec.y_scale.span), *u[: spec.m * program.sizes["needs_u_ref"]], *d]
+    context = {
+        "spec": spec,
+        "version": __version__,
+        "stem": stem,
+        "name": name,
+        "NAME": name.upper(),
+        "flags": list(Status),
+        "sizes": program.sizes,
+        "layers": program.layers,
+        "tables": tables,
+        "arrays": {field: (_c_type(a.dtype), _values(a)) for field, a in arrays.items()},
+        "state": {field: (_c_type(kind), size) for field, (kind, size) in program.state.items()},
+        "kernel": "\n".join((files("ddeepc.control") / "c" / f).read_text() for f in _KERNEL),
+        "start": " ".join(f"{value:.6g}" for value in (*u, *y, *d)),
+        "step": " ".join(f"{value:.6g}" for value in step),
+    }
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader("ddeepc.export"),
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        keep_trailing_newline=True,
+    )
+    templates.filters |= {"literal": _literal, "string_literal": _string_literal}
+    paths = {"header.h": f"{stem}.h", "source.c": f"{stem}.c", "example.c": f"{stem}_example.c"}
+    with ExitStack() as together:
+        for template, file in paths.items():
+            text = templates.get_template(f"{template}.j2").render(context)
+            together.enter_context(atomic_write(folder / file)).write_text(text, "ascii")
+    return [folder / file for file in paths.values()]
+
+
+def _c_type(kind: Any) -> str:
+    return "int" if np.issubdtype(kind, np.integer) else "float"
+
+
+def _literal(value: float) -> str:
+    single = np.float32(min(max(value, -_NO_LIMIT), _NO_LIMIT) if abs(value) > 1e-37 else 0)
+    return np.format_float_scientific(single, trim="0") + "f"
+
+
+def _values(array: NDArray[Any]) -> str:
+    words = map(str if _c_type(array.dtype) == "int" else _literal, array.ravel().tolist())
+    lines = textwrap.wrap(", ".join(words), 96, break_on_hyphens=False)
+    return textwrap.indent("\n".join(lines), "    ")
+
+
+def _string_literal(text: str) -> str:
+    """Escape all but plain characters, so that a column's name can never become code."""
+    plain = re.compile(rb"[\w ().,%+-]")
+    parts = (
+        chr(b) if plain.match(bytes([b])) else f"\\{b:03o}" for b in text.encode(errors="replace")
+    )
+    return '"' + "".join(parts) + '"'

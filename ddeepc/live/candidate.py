@@ -1,0 +1,64 @@
+"""A controller made ready for the loop. That takes a moment, so it can be done between samples."""
+
+import math
+from collections.abc import Mapping
+
+from ddeepc.control.controller import Controller
+from ddeepc.control.drift import DriftMonitor
+from ddeepc.errors import DeePCError
+from ddeepc.live.freeze import FreezeDetector
+from ddeepc.live.mapping import NodeMap
+from ddeepc.live.probe import Probe
+
+
+class Candidate:
+    """`controller`, with all that the loop works out from its model.
+
+    Parameters
+    ----------
+    controller, mapping : the controller, and the names of its signals
+    frozen_after : thresholds by output; see `FreezeDetector`
+    probe_size : see `Probe`; 0 for no test moves
+    name : what events call it, such as "version 3"
+    """
+
+    def __init__(
+        self,
+        controller: Controller,
+        mapping: NodeMap,
+        frozen_after: Mapping[str, float],
+        probe_size: float = 0.0,
+        name: str = "",
+    ) -> None:
+        self.controller, self.name, self.fitted_limits = controller, name, controller.spec.limits
+        if used := [*mapping.overrides, *mapping.previews, *(["--shed"] * bool(mapping.shed))]:
+            if not controller.spec.forecast:
+                raise DeePCError(
+                    f"This {controller.method} file cannot use {', '.join(used)}. Leave that out, "
+                    "or fit deep_rollout with this release."
+                )
+            controller.set_limits()  # builds the larger QP now, and not within a sample
+        self.detector = FreezeDetector(controller, frozen_after)
+        self.monitor = DriftMonitor(controller.spec) if controller.spec.forecast else None
+        self.probe = Probe(controller, mapping, probe_size) if probe_size else None
+
+
+def require_trusted(controller: Controller) -> None:
+    """Refuse a controller whose verdict is doubtful."""
+    if controller.verdict == "doubtful":
+        raise DeePCError(f"Its verdict is doubtful: {' '.join(controller.reasons)}")
+
+
+def require_match(controller: Controller, running: Controller) -> None:
+    """Refuse a controller that needs other signals, or another period, than the `running` one."""
+    for what in "inputs", "outputs", "disturbances", "tracked":
+        new, old = getattr(controller, what), getattr(running, what)
+        if new != old:
+            kind = "outputs with a set-point" if what == "tracked" else what
+            raise DeePCError(f"Its {kind} are {list(new)}, but the loop's are {list(old)}.")
+    if controller.needs_u_ref != running.needs_u_ref:
+        raise DeePCError(f"It is {controller.method}, which reads other set-points.")
+    if not math.isclose(controller.period, running.period, rel_tol=1e-3):
+        raise DeePCError(
+            f"Its period is {controller.period:g} s, but the loop's is {running.period:g} s."
+        )

@@ -1,0 +1,230 @@
+"""The live loop: read, decide, write and record, once a period, through every outage."""
+
+import asyncio
+import math
+from collections import Counter, deque
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from pathlib import Path
+
+from ddeepc.control.controller import Controller
+from ddeepc.errors import DeePCError, counted
+from ddeepc.live.candidate import Candidate, require_match, require_trusted
+from ddeepc.live.mapping import DRIFT, HEARTBEAT, NodeMap
+from ddeepc.live.record import Record, Sample
+from ddeepc.live.supervisor import Decision, Supervisor
+from ddeepc.live.timing import Backoff, Clock, Timer, unless_stopped
+from ddeepc.live.transports import Connection, ConnectionLost, LoginRefused, Transport
+
+COMMAND_LIFETIME = 3  # periods, after which a command is too old to be written
+
+
+@dataclass
+class Summary:
+    """What happened in a run."""
+
+    outcomes: Counter[str] = field(default_factory=Counter)
+    """Samples by the first word of their status."""
+    missed: int = 0
+    """Periods lost to overruns."""
+    outages: int = 0
+    rows: int = 0
+    record_failed: bool = False
+
+
+@dataclass
+class Loop:
+    """A controller against a server.
+
+    Parameters
+    ----------
+    controller, mapping, transport : the controller, its signals' nodes, and their server
+    record : the CSV file to create
+    on_sample : is given every sample
+    on_event : is told of every event in plain words
+    write : move the actuators; otherwise only advise
+    max_age : the plant's seconds without a new value or timestamp that make a measurement stale
+    frozen_after : thresholds by output, in its unit; see `FreezeDetector`
+    steps : stop after this many samples
+    timer : the source of time
+    probe_size : the share of its logged range by which test moves shift a set-point; 0 for none
+    probe_on_drift : make test moves only while the plant differs from the model
+    name : what events call the first controller
+    """
+
+    controller: Controller
+    mapping: NodeMap
+    transport: Transport
+    record: Path
+    on_sample: Callable[[Sample], None]
+    on_event: Callable[[str], None]
+    write: bool = False
+    max_age: float = math.inf
+    frozen_after: dict[str, float] = field(default_factory=dict)
+    steps: int | None = None
+    timer: Timer = field(default_factory=Timer)
+    probe_size: float = 0.0
+    probe_on_drift: bool = False
+    name: str = "the controller"
+
+    def __post_init__(self) -> None:
+        first = self._candidate(self.controller, self.name)
+        if not first.monitor and DRIFT in self.mapping.written:
+            raise DeePCError(
+                f"This {self.controller.method} file has no model to test the plant against. "
+                f"Leave {DRIFT} out, or fit deep_rollout with this release."
+            )
+        self.supervisor = Supervisor(
+            first, self.mapping, self.write, self.on_event, self.probe_on_drift
+        )
+        self.interval = self.controller.period
+        """This machine's seconds between samples."""
+        self._offered: deque[Candidate] = deque(maxlen=1)
+
+    def offer(self, controller: Controller, name: str) -> None:
+        """Have `controller` take over at the next sample, or say why not. Any thread may call."""
+        try:
+            require_match(controller, self.controller)
+            require_trusted(controller)
+            self._offered.append(self._candidate(controller, name))
+        except DeePCError as error:
+            self._refuse(name, error)
+
+    async def run(self, stop: asyncio.Event) -> Summary:
+        """Run until `stop` or for `steps` samples. What is wrong at the start is an error."""
+        self._stop, self._summary, self._tick = stop, Summary(), -1
+        self._clock: Clock | None = None
+        self._backoff, self._heartbeat = Backoff(), 0
+        connection = await unless_stopped(self._connect(), stop)
+        if connection is None:
+            return self._summary
+        try:
+            self._record = Record(self.record, self.mapping, self.controller.period, self.on_event)
+        except DeePCError:
+            await connection.close()
+            raise
+        try:
+            while connection:
+                since = self.timer.now()
+                try:
+                    await self._take_samples(connection)
+                    break
+                except ConnectionLost as error:
+                    self._backoff.connection_lasted(self.timer.now() - since)
+                    self._summary.outages += 1
+                    self._record.finish_row({})
+                    self.on_event(
+                        f"Connection lost ({error}). Nothing is written until it is back."
+                    )
+                finally:
+                    await connection.close()
+                connection = await self._reconnect()
+        finally:
+            self._record.close()
+        self._summary.rows, self._summary.record_failed = self._record.rows, self._record.failed
+        return self._summary
+
+    def _candidate(self, controller: Controller, name: str) -> Candidate:
+        return Candidate(controller, self.mapping, self.frozen_after, self.probe_size, name)
+
+    def _refuse(self, name: str, error: DeePCError) -> None:
+        self.on_event(f"Refused {name}, so {self.supervisor.running.name} goes on. {error}")
+
+    def _take_offer(self) -> list[str]:
+        """Put the offered controller in charge, if there is one, and return a remark on that."""
+        if not self._offered:
+            return []
+        candidate, before = self._offered.pop(), self.supervisor.running.name
+        try:
+            self.supervisor.replace(candidate)
+        except DeePCError as error:
+            self._refuse(candidate.name, error)
+            return []
+        self.on_event(f"Changed from {before} to {candidate.name}.")
+        return [f"{candidate.name} took over"]
+
+    async def _connect(self) -> Connection:
+        connection = await self.transport.open(self.mapping, self.write, self.timer)
+        try:
+            self.supervisor.connected(connection.kinds)
+        except DeePCError:
+            await connection.close()
+            raise
+        return connection
+
+    async def _reconnect(self) -> Connection | None:
+        reported = ""
+        while True:
+            await self.timer.pause(self._backoff.next_wait(), self._stop)
+            if self._stop.is_set():
+                return None
+            try:
+                return await unless_stopped(self._connect(), self._stop)
+            except LoginRefused:
+                raise
+            except DeePCError as error:  # a server that is starting may lack its nodes for a while
+                if str(error) != reported:
+                    reported = str(error)
+                    self.on_event(f"Still trying. {reported}")
+
+    async def _take_samples(self, connection: Connection) -> None:
+        """Take samples on one connection until it is time to stop."""
+        period, speed = self.controller.period, connection.speed
+        interval = self.interval = period / speed
+        pace = f" (a simulator at {speed:g} times real time)" if speed != 1 else ""
+        self.on_event(f"Connected to {self.transport.url}{pace}.")
+        if self._clock is None or self._clock.interval != interval:
+            # Sampling just after a fast simulator's step keeps jitter from skipping one.
+            self._clock = Clock(interval, self.timer, self._tick + 1, None if speed == 1 else 0.25)
+        expected = None
+        while self._summary.outcomes.total() != self.steps:
+            if (tick := await self._clock.tick(self._stop)) is None:
+                break
+            if expected is not None and tick > expected:
+                self._summary.missed += tick - expected
+                skipped = counted(tick - expected, "period")
+                self.on_event(f"Overrun: skipped {skipped} before {tick * period:g} s.")
+            self._tick, expected = tick, tick + 1
+            await self._sample(connection, self.timer.now() + COMMAND_LIFETIME * interval)
+        # The last row needs a read-back too: give the actuators a moment to follow.
+        await self.timer.pause(min(interval / 2, 0.5), asyncio.Event())
+        with suppress(ConnectionLost):
+            self._record.finish_row((await connection.read(self.max_age)).values)
+
+    async def _sample(self, connection: Connection, expiry: float) -> None:
+        at = datetime.now(UTC)
+        reading = await connection.read(self.max_age)
+        change = self._take_offer()
+        decision = self.supervisor.decide(self._tick, reading)
+        if decision.command and self.write and self.timer.now() > expiry:
+            decision = Decision(decision.values, ["the command came too late to be written"])
+        decision.remarks.extend(change)
+        outcome, refused = "advised", {}
+        try:
+            if decision.write:
+                outcome = "unconfirmed"  # what the record says if the connection breaks now
+                refused = await connection.write(decision.command)
+                outcome = "refused" if refused else "written"
+                self.supervisor.confirm(
+                    {name: u for name, u in decision.command.items() if name not in refused}
+                )
+            if self.write and not (decision.held or refused):
+                self._heartbeat ^= 1
+                own = {HEARTBEAT: self._heartbeat, DRIFT: int(bool(self.supervisor.drift))}
+                signals = self.mapping.written[len(self.mapping.inputs) :]
+                refused = await connection.write({signal: own[signal] for signal in signals})
+        finally:
+            self._report(at, decision, "held" if decision.held else outcome, refused)
+
+    def _report(
+        self, at: datetime, decision: Decision, outcome: str, refused: dict[str, str]
+    ) -> None:
+        refusals = [f"{signal} refused the write ({why})" for signal, why in refused.items()]
+        remarks = "; ".join(decision.remarks + refusals)
+        status = f"{outcome}: {remarks}" if remarks else outcome
+        sample = Sample(self._tick, at, decision.values, decision.command, status)
+        self._summary.outcomes[outcome] += 1
+        self._record.add(sample)
+        self.on_sample(sample)

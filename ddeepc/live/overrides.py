@@ -1,0 +1,63 @@
+"""Passing the operator's switches and limits on to the controller."""
+
+import math
+from collections.abc import Collection, Mapping
+
+from ddeepc.control.controller import Controller
+from ddeepc.control.spec import Limits
+from ddeepc.live.actuators import Actuators
+from ddeepc.live.mapping import NodeMap
+
+
+class Overrides:
+    """Reads the signals `mapping.overrides`. It outlasts connections and controllers."""
+
+    def __init__(self, mapping: NodeMap, actuators: Actuators) -> None:
+        self._mapping, self._actuators = mapping, actuators
+        self._last_good: dict[str, float] = {}
+
+    def unknown(self, values: Mapping[str, float]) -> list[str]:
+        """Take a sample's `values`, and name each limit that has never had a good one."""
+        signals = self._mapping.overrides
+        self._last_good |= {s: values[s] for s in signals if not math.isnan(values[s])}
+        return [f"{s} has had no good value yet" for s in signals if s not in self._last_good]
+
+    def apply(self, controller: Controller, fitted: Limits, shed: Collection[str]) -> list[str]:
+        """Bring `controller` up to date, and return remarks on what the operator should know.
+
+        Parameters
+        ----------
+        fitted : the limits in its file. Those of the inputs can be narrowed, but not widened.
+        shed : outputs that are out of service whatever their switch says
+        """
+        mapping, given = self._mapping, self._last_good
+        manual = [name for name in mapping.inputs if mapping.switched(name, "manual", given)]
+        out = [name for name in mapping.outputs if mapping.switched(name, "out_of_service", given)]
+        remarks = [f"{name} is in manual" for name in manual]
+        remarks += [f"{name} is out of service" for name in out]
+        remarks += [f"{name} is shed" for name in shed if name not in out]
+        now, u_limits, y_limits, rates = controller.spec.limits, {}, {}, {}
+        for i, name in enumerate(mapping.inputs):
+            low = max(self._given(name, "low", -math.inf), fitted.u_low[i])
+            high = min(self._given(name, "high", math.inf), fitted.u_high[i])
+            rate = min(self._given(name, "rate", math.inf), fitted.rate[i])
+            if not self._actuators.can_move(name, low, high, rate):
+                manual.append(name)
+                remarks.append(f"{name} is left alone, since its limits leave it no room")
+            elif (low, high, rate) != (now.u_low[i], now.u_high[i], now.rate[i]):
+                u_limits[name], rates[name] = (low, high), rate
+        for i, name in enumerate(mapping.outputs):
+            low = self._given(name, "low", fitted.y_low[i])
+            high = self._given(name, "high", fitted.y_high[i])
+            if not low < high:
+                remarks.append(f"{name} keeps its last limits, since its low is not below its high")
+            elif (low, high) != (now.y_low[i], now.y_high[i]):
+                y_limits[name] = low, high
+        if u_limits or y_limits:
+            controller.set_limits(u_limits or None, y_limits or None, rates or None)
+        controller.manual, controller.out_of_service = manual, [*out, *shed]
+        self._actuators.take_limits(controller)
+        return remarks
+
+    def _given(self, name: str, limit: str, otherwise: float) -> float:
+        return self._last_good.get(f"{name}.{limit}", otherwise)

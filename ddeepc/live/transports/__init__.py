@@ -1,0 +1,68 @@
+"""What the loop needs of a protocol. Each protocol is a package here."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol
+
+from ddeepc.errors import DeePCError
+from ddeepc.live.mapping import NodeMap
+from ddeepc.live.timing import Timer
+
+
+class ConnectionLost(DeePCError):
+    """The server did not answer, or answered a whole request with an error."""
+
+
+class LoginRefused(DeePCError):
+    """Not worth another try: that could lock the account."""
+
+
+class NumberType(NamedTuple):
+    """The numbers that a node can hold: the protocol's name for them, and NumPy's type."""
+
+    name: str
+    dtype: Any
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The plant's signals at one sample."""
+
+    values: dict[str, float]
+    """Every signal that is read or fixed, in the plant's units; NaN if it cannot be used."""
+    faults: list[str]
+    """What keeps the loop from acting on them; empty if nothing does."""
+    missing: list[str] = field(default_factory=list)
+    """Why a signal is NaN that the loop can do without."""
+    ahead: dict[str, list[float]] = field(default_factory=dict)
+    """The coming values of a set-point or disturbance, by column, from the next period on."""
+
+
+class Connection(Protocol):
+    """The mapped signals of one session. A request that fails raises `ConnectionLost`."""
+
+    speed: float
+    """Plant seconds in a second. Only our simulator can set it, so no real plant is sped up."""
+
+    @property
+    def kinds(self) -> dict[str, NumberType]:
+        """The type of each input's node."""
+
+    async def read(self, max_age: float) -> Reading:
+        """Read all signals. A measurement is stale after `max_age` of the plant's seconds."""
+
+    async def write(self, values: dict[str, float]) -> dict[str, str]:
+        """Write `values` by signal, and return the reason of each signal that refused."""
+
+    async def close(self) -> None:
+        """End the session, whether or not the server still answers."""
+
+
+class Transport(Protocol):
+    """The way to one server."""
+
+    @property
+    def url(self) -> str:
+        """What events call the server."""
+
+    async def open(self, mapping: NodeMap, write: bool, timer: Timer) -> Connection:
+        """Connect, and check the nodes of `mapping`, for writing too if `write`."""
