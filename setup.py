@@ -37,7 +37,11 @@ class BuildForCompiler(build_ext):
 
 
 def extension(package: str, name: str, sources: list[str]) -> Extension:
-    """Return a module on the limited API, so that one wheel serves every Python from 3.11."""
+    """Return a module on the limited API, so that one wheel serves every Python from 3.11.
+
+    Its C must not use Py_RETURN_NONE and its kin. The headers of 3.12 and later make those take
+    no reference, whatever API is asked for, and 3.11 then frees None.
+    """
     folder = Path("ddeepc", package, "c")
     return Extension(
         f"ddeepc.{package}.{name}",

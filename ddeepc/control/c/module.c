@@ -116,7 +116,7 @@ static PyObject *kernel_bind(Kernel *self, PyObject *args)
     found = self->arrays;
     self->arrays = arrays;
     Py_XDECREF(found);
-    Py_RETURN_NONE;
+    return Py_NewRef(Py_None);
 failed:
     Py_DECREF(arrays);
     return NULL;
@@ -168,7 +168,7 @@ static PyObject *kernel_set_mode(Kernel *self, PyObject *args)
     if (column < 0 || column >= self->model.m + self->model.p || !self->ahead)
         return PyErr_Format(PyExc_ValueError, "_set_mode needs a column of an adjustable program");
     dd_set_mode(&self->model, &self->state, column, taken);
-    Py_RETURN_NONE;
+    return Py_NewRef(Py_None);
 }
 
 #include "rollout_method.c"

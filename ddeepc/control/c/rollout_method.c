@@ -36,5 +36,5 @@ static PyObject *kernel_rollout(Kernel *self, PyObject *args)
 done:
     Py_DECREF(arrays);
     if (PyErr_Occurred()) return NULL;
-    Py_RETURN_NONE;
+    return Py_NewRef(Py_None);
 }

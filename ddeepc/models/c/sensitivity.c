@@ -100,7 +100,7 @@ static PyObject *fill(PyObject *module, PyObject *args)
     }
     Py_END_ALLOW_THREADS
     PyMem_Free(past);
-    Py_RETURN_NONE;
+    return Py_NewRef(Py_None);
 }
 
 PyDoc_STRVAR(fill_doc,
