@@ -4,6 +4,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from ddeepc.signals.log import Array
 
+def check(rule: tuple[float, float, float, bool], memory: Array, value: float, /) -> int: ...
+
 class Kernel:
     def step(
         self,

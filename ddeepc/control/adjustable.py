@@ -1,14 +1,15 @@
-"""What can be changed while a controller runs: its limits, and who has each input and output."""
+"""What can be changed while a controller runs: its limits, its checks, and who has each column."""
 
 from collections.abc import Collection
 from dataclasses import replace
-from itertools import compress
+from itertools import compress, starmap
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ddeepc.control._kernel import Kernel
+from ddeepc.control.checks import Rule, replaced
 from ddeepc.control.spec import Spec
 from ddeepc.control.status import Status
 from ddeepc.errors import DeePCError
@@ -63,6 +64,21 @@ class Adjustable(Kernel):
         self._make_adjustable("change its limits")
         self.spec = replace(self.spec, limits=replace(old, **changes))
         self._set_limits(self.spec.limits.flat())
+
+    def set_checks(self, valid: Any = None, jumps: Any = None) -> None:
+        """Say which readings to believe, in place of the defaults from the log. `save` drops this.
+
+        Parameters
+        ----------
+        valid : dict of (low, high), by output or disturbance
+            A reading outside counts as missing, and so does a set-point. None leaves an end open.
+            The default reaches ten logged ranges to each side, and may be left gradually.
+        jumps : dict of float, likewise
+            A larger change in one period is believed only at the third reading that shows it.
+        """
+        names, table = (*self.spec.outputs, *self.spec.disturbances), self._state["rules"]
+        rules = dict(zip(names, starmap(Rule, table.reshape(len(names), -1)), strict=True))
+        table[:] = np.ravel([*replaced(rules, valid, jumps).values()])
 
     @property
     def gave_way(self) -> dict[str, str]:

@@ -21,7 +21,10 @@ __all__ = ["Controller", "Plan", "Status"]
 
 _STATUS, _STARTED, _STEPPED, _PREVIEWED = 0, 1, 2, 7  # entries of the kernel's counters
 # What a controller carries from step to step, whichever rows its plan has.
-_HISTORY = ("window", "last", "x", "goal", "estimate", "coming_d", "counters", "mode", "gave_way")
+_HISTORY = (
+    *("window", "last", "x", "goal", "estimate", "coming_d", "counters", "mode", "gave_way"),
+    *("rules", "check_memory", "fallback"),
+)
 
 
 class Plan(NamedTuple):

@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ddeepc.control.spec import Forecast, Spec
+from ddeepc.models.single_output import dominant_pole
 from ddeepc.signals.log import Array
 
 Rows = NDArray[np.intp]
@@ -93,6 +94,12 @@ def forecast_table(spec: Spec) -> Array:
     forecast = _forecast(spec)
     causes = np.concatenate([forecast.free, forecast.steps.transpose(2, 0, 1)])
     return causes.reshape(len(causes), -1)
+
+
+def slow_poles(spec: Spec) -> Array:
+    """Return the pole by which each output's step responses go on after the forecast's last row."""
+    steps = _forecast(spec).steps[:, :, : spec.m]
+    return np.array([dominant_pole(steps[:, j]) for j in range(spec.p)])
 
 
 def preview_table(spec: Spec, condensed: Condensed) -> Array:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ddeepc.control.checks import default_rules
 from ddeepc.control.features import features_of, window_size
 from ddeepc.control.predictive import (
     Rows,
@@ -13,6 +14,7 @@ from ddeepc.control.predictive import (
     forecast_table,
     output_table,
     preview_table,
+    slow_poles,
 )
 from ddeepc.control.reduction import Reduction, reduce
 from ddeepc.control.spec import METHODS, Kind, Layer, Spec
@@ -21,7 +23,7 @@ from ddeepc.errors import DeePCError
 from ddeepc.signals.log import Array
 
 LANES = 16
-_COUNTERS = 11  # DD_STATUS to DD_UPDATES
+_COUNTERS = 13  # DD_STATUS to DD_UPDATES
 # An output this share of the logged range beyond it is far outside the data.
 DATA_MARGIN = 0.5
 
@@ -121,6 +123,7 @@ def _compile(spec: Spec, adjustable: bool) -> Program:
     max_active = min(rows, moves.shape[1] + int(np.count_nonzero(compliance)) + 2)
     layers = [(padded(weight), padded(bias)) for weight, bias in folded_layers(spec, reduction)]
     ahead, aimed = len(forecast.steps) if forecast else 0, m + 2 * p
+    rules = np.array([*default_rules(spec).values()])
     sizes = {
         "kind": int(spec.kind),
         "constrained": 1,
@@ -128,6 +131,7 @@ def _compile(spec: Spec, adjustable: bool) -> Program:
         "m": m,
         "p": p,
         "t_ini": spec.t_ini,
+        "horizon": spec.horizon,
         "disturbances": len(spec.disturbances),
         "knots": len(knots),
         "checks": len(checks),
@@ -154,13 +158,15 @@ def _compile(spec: Spec, adjustable: bool) -> Program:
         "low": np.concatenate([scale.low for scale in scales]),
         "span": np.concatenate([scale.span for scale in scales]),
         "limits": limits.flat(),
-        "near_low": spec.y_scale.apply(spec.seen.undo(np.full(p, -DATA_MARGIN))),
-        "near_high": spec.y_scale.apply(spec.seen.undo(np.full(p, 1 + DATA_MARGIN))),
+        "rules": rules,
+        "near_low": spec.seen.undo(np.full(p, -DATA_MARGIN)),
+        "near_high": spec.seen.undo(np.full(p, 1 + DATA_MARGIN)),
         "approach": np.append(forecast.approach if forecast else 0.0, spec.logged_outputs()),
         **{
             name: getattr(forecast, name, np.zeros(m))
             for name in ("rest", "trusted_low", "trusted_high")
         },
+        "pole": slow_poles(spec).clip(max=1) if forecast else np.zeros(p),
         **target_tables(spec),
     }
     if adjustable and reduction.condensed:
@@ -170,7 +176,9 @@ def _compile(spec: Spec, adjustable: bool) -> Program:
     width = max([len(features), *(max(weight.shape) for weight, _ in layers)])
     state: dict[str, tuple[type, int]] = {
         "window": (np.float64, window_size(spec)),
-        "last": (np.float64, m),
+        **dict.fromkeys(["last", "fallback"], (np.float64, m)),
+        **dict.fromkeys(["rules", "check_memory"], (np.float64, rules.size)),
+        "believed": (np.float64, len(rules)),
         "x": (np.float64, len(features)),
         **dict.fromkeys(["proposal", "plan", "lower", "upper", "multiplier"], (np.float64, rows)),
         "limits": (np.float64, 3 * m + 2 * p),

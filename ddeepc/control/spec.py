@@ -173,6 +173,14 @@ class Spec:
         past = self.hankel_past or self.t_ini
         return past, len(self.hankel) // (self.m + self.p) - past
 
+    def logged_windows(self) -> tuple[Array, Array]:
+        """Return the Hankel columns as u and y in the plant's units: (windows, rows, columns)."""
+        m, p, (past, future), columns = self.m, self.p, self.hankel_rows, self.hankel.T
+        blocks = np.split(columns, np.cumsum([past * m, past * p, future * m]), axis=1)
+        u = np.hstack(blocks[0::2]).reshape(len(columns), -1, m)
+        y = np.hstack(blocks[1::2]).reshape(len(columns), -1, p)
+        return self.u_scale.undo(u), self.y_scale.undo(y)
+
     def logged_outputs(self) -> Array:
         """Return the logged outputs' scaled lows and highs, shape (2, outputs)."""
         return self.y_scale.apply(self.seen.undo(np.array([[0.0], [1.0]])))

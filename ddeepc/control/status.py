@@ -12,7 +12,10 @@ class Status(Flag):
     SOFTENED = 2
     """The plan passes an output limit, which could not be met at a reasonable cost."""
     HELD = 4
-    """A measurement or reference was missing or not finite, so the last input was held."""
+    """A measurement or reference was missing, not finite or not believed, so control is suspended.
+
+    The last input is held. Soon after a jump of an output, the input before that jump is.
+    """
     OUTSIDE_DATA = 8
     """An output is beyond the logged range by more than half of that range."""
     UNFINISHED = 16
@@ -27,6 +30,10 @@ class Status(Flag):
     """A set-point cannot be reached within the limits, or with the inputs that are left."""
     TARGET_UNMET = 512
     """An input cannot rest at its target without giving up a limit or a set-point."""
+    IMPLAUSIBLE = 1024
+    """A value has jumped, or is outside its valid range, and counts as missing."""
+    UNMEASURED = 2048
+    """An output is out of service, so nothing corrects its drift."""
 
     def __str__(self) -> str:
         return ", ".join(_WORDS[flag] for flag in self) or "ok"
@@ -43,4 +50,6 @@ _WORDS = {
     Status.DISTURBANCE_MISSING: "a disturbance is missing",
     Status.SET_POINT_UNMET: "a set-point is out of reach",
     Status.TARGET_UNMET: "an input target is out of reach",
+    Status.IMPLAUSIBLE: "a value is not believed",
+    Status.UNMEASURED: "an output is out of service",
 }

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ddeepc import __version__
+from ddeepc.control.checks import default_rules
 from ddeepc.control.program import compile_program
 from ddeepc.control.spec import Spec
 from ddeepc.control.status import Status
@@ -20,8 +21,8 @@ from ddeepc.export.exportable import require_exportable
 from ddeepc.files import atomic_write
 
 _KERNEL = (
-    *("model.h", "operator.c", "preview.c", "window.c", "network.c", "proposal.c"),
-    *("projection.c", "targets.c", "step.c"),
+    *("model.h", "operator.c", "checks.c", "preview.c", "window.c", "network.c"),
+    *("proposal.c", "projection.c", "targets.c", "step.c"),
 )
 _NO_LIMIT = 1e30  # stands for infinity, which C spells only through math.h
 
@@ -62,6 +63,7 @@ def export_c(spec: Spec, folder: Path, stem: str) -> list[Path]:
         "name": name,
         "NAME": name.upper(),
         "flags": list(Status),
+        "rules": default_rules(spec).values(),
         "sizes": program.sizes,
         "layers": program.layers,
         "tables": tables,

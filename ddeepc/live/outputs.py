@@ -27,11 +27,7 @@ class Output:
 
 def outputs_of(spec: Spec) -> list[Output]:
     """Describe the outputs by the step responses in `spec`, or else by its Hankel columns."""
-    m, p, (past, future) = spec.m, spec.p, spec.hankel_rows
-    columns = spec.hankel.T
-    blocks = np.split(columns, np.cumsum([past * m, past * p, future * m]), axis=1)
-    u = spec.u_scale.undo(np.hstack(blocks[0::2]).reshape(len(columns), -1, m))
-    y = spec.y_scale.undo(np.hstack(blocks[1::2]).reshape(len(columns), -1, p))
+    (u, y), (past, future) = spec.logged_windows(), spec.hankel_rows
     lags, outputs = max(past, future), []
     for j, span in enumerate(spec.seen.span.tolist()):
         if spec.forecast:

@@ -45,7 +45,7 @@ def from_steps(steps: Array, u_span: Array, span: float) -> OutputModel:
         Row 0 is measured before the step acts.
     u_span, span : the logged ranges of the inputs, and of the output
     """
-    pole = _dominant_pole(steps[:, : len(u_span)] * u_span)
+    pole = dominant_pole(steps[:, : len(u_span)] * u_span)
     pulses = np.diff(steps, axis=0, prepend=0)
     b = pulses[1:] - pole * pulses[:-1]
     # An unstable pole is followed only for as long as its powers stay finite.
@@ -94,7 +94,7 @@ def _rows_relied_on(reach: Array, span: float) -> int:
     return int(np.argmax(reach >= min(0.9 * reach.max(), span))) + 1
 
 
-def _dominant_pole(steps: Array) -> float:
+def dominant_pole(steps: Array) -> float:
     """Regress each row of the responses on the one before, from half of their rise on."""
     moment = variance = 0.0
     for path in steps.T:

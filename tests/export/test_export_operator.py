@@ -1,53 +1,32 @@
 """The exported C takes an operator's changes, and what is known ahead, as Python does."""
 
 import ctypes
-import subprocess
 
 import numpy as np
 import pytest
 
 from ddeepc import Status
-from ddeepc.export.c import export_c
 from tests import fractionator
-from tests.export.test_export import STRICT
-from tests.fractionator import INPUTS, OUTPUTS, Column
+from tests.export.compiled import Compiled, compile_export, floats
+from tests.fractionator import INPUTS, Column
 
 
-def floats(values):
-    return None if values is None else np.ascontiguousarray(values, np.float32).ctypes
-
-
-class Exported:
-    """The compiled controller behind as much of Python's interface as `Column.run` needs."""
-
+class Exported(Compiled):
     def __init__(self, library):
-        self.c, self.out_of_service = library, ()
-        self.state = ctypes.create_string_buffer(1 << 20)
-        assert library.shell_reset_d(self.state, *map(floats, ([0] * 3, [0] * 3, [0] * 2)), 1)
-
-    def step(self, y, y_ref, applied, d):
-        y_ref, d, u = np.atleast_2d(y_ref), np.atleast_2d(d), np.zeros(3, np.float32)
-        arguments = floats(y), floats(y_ref), len(y_ref), floats(applied), floats(d), len(d)
-        self.status = Status(self.c.shell_step_ahead(self.state, *arguments, u.ctypes))
-        return u.astype(float)
+        super().__init__(library, fractionator.controller().spec)
+        self.reset([0] * 3, [0] * 3, [0] * 2)
 
     def change(self, manual=(), lost=(), bottoms=None, rate=None):
         self.out_of_service = lost
         for i in range(3):
-            assert self.c.shell_set_manual(self.state, i, INPUTS[i] in manual)
-            assert self.c.shell_set_out_of_service(self.state, i, OUTPUTS[i] in lost)
+            assert self.c.made_set_manual(self.state, i, INPUTS[i] in manual)
         low, rates = bottoms and [-1e30, -1e30, bottoms], rate and [rate] * 3
-        assert self.c.shell_set_limits(self.state, None, None, floats(low), None, floats(rates))
+        assert self.c.made_set_limits(self.state, None, None, floats(low), None, floats(rates))
 
 
 @pytest.fixture(scope="module")
 def library(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("c")
-    export_c(fractionator.controller().spec, folder, "shell")
-    checks = "-fsanitize=undefined,bounds", "-fsanitize-undefined-trap-on-error"
-    words = ["cc", *STRICT, *checks, "-O1", "-shared", "-fPIC", "shell.c", "-o", "shell.so"]
-    subprocess.run(words, cwd=folder, check=True)
-    return ctypes.CDLL(str(folder / "shell.so"))
+    return compile_export(fractionator.controller().spec, tmp_path_factory.mktemp("c"))
 
 
 def test_c_follows_python_through_every_change(library):
@@ -73,17 +52,19 @@ def test_c_follows_python_through_every_change(library):
         np.testing.assert_allclose(its[1], ours[1], atol=0.02)
         reported = Status.SET_POINT_UNMET | Status.TARGET_UNMET | Status.UNFINISHED
         assert c.status & reported == python.status & reported
-        unmet = library.shell_gave_way(c.state, 4) & Status.SET_POINT_UNMET.value
+        unmet = library.made_gave_way(c.state, 4) & Status.SET_POINT_UNMET.value
         assert bool(unmet) == (python.gave_way.get("side") == "set-point")
     plan = np.zeros((2, python.horizon, 3), np.float32)
-    library.shell_plan(c.state, plan[0].ctypes, plan[1].ctypes)
+    library.made_plan(c.state, plan[0].ctypes, plan[1].ctypes)
     np.testing.assert_allclose(plan, python.plan, atol=0.02)
 
 
 def test_c_refuses_what_makes_no_sense(library):
     c = Exported(library)
-    assert not library.shell_set_limits(c.state, floats([0, 0, 0.6]), None, None, None, None)
-    assert not library.shell_set_limits(c.state, None, None, None, None, floats([1, np.nan, 1]))
-    assert not library.shell_set_manual(c.state, 3, 1)
-    assert not library.shell_set_out_of_service(c.state, -1, 1)
+    assert not library.made_set_limits(c.state, floats([0, 0, 0.6]), None, None, None, None)
+    assert not library.made_set_limits(c.state, None, None, None, None, floats([1, np.nan, 1]))
+    assert not library.made_set_manual(c.state, 3, 1)
+    assert not library.made_set_out_of_service(c.state, -1, 1)
+    for signal, rule in (5, (0, 1, 1)), (0, (1, 0, 1)), (0, (0, 1, np.nan)):
+        assert not library.made_set_check(c.state, signal, *map(ctypes.c_float, rule))
     assert Column().run(c, 100)[0][-1, 2] < -0.2

@@ -38,7 +38,9 @@ enum {
     DD_APPLIED_MISSING = 64,
     DD_DISTURBANCE_MISSING = 128,
     DD_SET_POINT_UNMET = 256,
-    DD_TARGET_UNMET = 512
+    DD_TARGET_UNMET = 512,
+    DD_IMPLAUSIBLE = 1024,
+    DD_UNMEASURED = 2048
 };
 
 /* Who has an input or an output. One that is leaving or returning changes over at the next step. */
@@ -54,7 +56,7 @@ typedef struct {
  * to knot. Only DD_PREDICTIVE leaves out any rows of its horizon. */
 typedef struct {
     int kind, constrained, needs_u_ref;
-    int m, p, disturbances, t_ini, knots, checks;
+    int m, p, disturbances, t_ini, horizon, knots, checks;
     int features, increments; /* a gated network's first `increments` features vanish at rest */
     int rows;                 /* values in a plan */
     int max_active, max_iterations;
@@ -70,12 +72,14 @@ typedef struct {
     const int *skipped;                              /* rows that each output's limits leave alone */
     const real *low, *span;                          /* scaling of u, y and d */
     const real *limits;                              /* as fitted; laid out as the state's */
-    const real *near_low, *near_high;                /* scaled y beyond is outside the data */
+    const real *rules;                               /* the defaults of checks.c */
+    const real *near_low, *near_high;                /* y beyond is outside the data; unscaled */
     const real *rest, *trusted_low, *trusted_high;   /* DD_PREDICTIVE: scaled inputs */
     const real *approach; /* DD_PREDICTIVE: a share, or 0; then the logged outputs' lows and highs */
     const int *tracked;   /* whether each output has a set-point */
     const real *targets;  /* scaled inputs; DD_NONE for none */
     const real *settled;  /* [past increments, then inputs][outputs]: the forecast's last row */
+    const real *pole;     /* of each output: how its slope decays after that row */
     const real *aim_gram, *aim_price, *aim_compliance; /* the two QPs of targets.c */
 } dd_model;
 
@@ -88,12 +92,15 @@ typedef struct {
 /* A reset clears those before DD_HAS_LIMITS. */
 enum {
     DD_STATUS, DD_STARTED, DD_STEPPED, DD_MISSED, DD_ACTIVE, DD_WARM, DD_STEERED, DD_PREVIEWED,
-    DD_HAS_LIMITS, DD_NOT_AUTOMATIC, DD_UPDATES
+    DD_UNPROVEN, DD_HAS_LIMITS, DD_HAS_CHECKS, DD_NOT_AUTOMATIC, DD_UPDATES
 };
 
 typedef struct {
     real *window; /* scaled: t_ini rows of u, t_ini + 1 of y, y_ref, u_ref, 0, t_ini + 1 of d */
     real *last;   /* the latest input, in the plant's units */
+    /* For checks.c, in the plant's units: a row for each output, then each disturbance. */
+    real *rules, *check_memory, *believed;
+    real *fallback; /* the inputs before the last jump of an output */
     real *x, *proposal, *plan;
     real *lower, *upper; /* the limits on the plan at this step */
     real *limits;        /* in the plant's units: lows of u and y, their highs, then the rates */
@@ -138,6 +145,11 @@ static inline int dd_usable(const dd_model *c, int first, int count, const real 
     for (int i = 0; i < count; i++)
         if (!(dd_abs(values[i] - low[i]) < (real)1e6 * span[i])) return 0;
     return 1;
+}
+
+static inline real dd_unusable(const dd_model *c, int column)
+{
+    return c->low[column] + (real)2e6 * c->span[column];
 }
 
 /* Scales such values, if all are sane. */

@@ -85,6 +85,7 @@ static PyObject *kernel_bind(Kernel *self, PyObject *args)
     SIZE(kind); SIZE(constrained); SIZE(needs_u_ref); SIZE(m); SIZE(p); SIZE(t_ini);
     SIZE(disturbances); SIZE(knots); SIZE(checks); SIZE(features); SIZE(increments); SIZE(rows);
     SIZE(max_active); SIZE(max_iterations); SIZE(forecast_rows); SIZE(aims); SIZE(layers);
+    SIZE(horizon);
     TABLE(plus, NPY_INT); TABLE(minus, NPY_INT); TABLE(row_of, NPY_INT); TABLE(skipped, NPY_INT);
     TABLE(tracked, NPY_INT); TABLE(feature_low, NPY_DOUBLE); TABLE(feature_high, NPY_DOUBLE);
     TABLE(linear, NPY_DOUBLE); TABLE(gram, NPY_DOUBLE); TABLE(price, NPY_DOUBLE);
@@ -93,6 +94,9 @@ static PyObject *kernel_bind(Kernel *self, PyObject *args)
     TABLE(rest, NPY_DOUBLE); TABLE(trusted_low, NPY_DOUBLE); TABLE(trusted_high, NPY_DOUBLE);
     TABLE(approach, NPY_DOUBLE); TABLE(targets, NPY_DOUBLE); TABLE(settled, NPY_DOUBLE);
     TABLE(aim_gram, NPY_DOUBLE); TABLE(aim_price, NPY_DOUBLE); TABLE(aim_compliance, NPY_DOUBLE);
+    TABLE(pole, NPY_DOUBLE); TABLE(rules, NPY_DOUBLE);
+    STATE(rules, NPY_DOUBLE); STATE(check_memory, NPY_DOUBLE); STATE(believed, NPY_DOUBLE);
+    STATE(fallback, NPY_DOUBLE);
     STATE(window, NPY_DOUBLE); STATE(last, NPY_DOUBLE); STATE(x, NPY_DOUBLE);
     STATE(proposal, NPY_DOUBLE); STATE(plan, NPY_DOUBLE); STATE(lower, NPY_DOUBLE);
     STATE(upper, NPY_DOUBLE); STATE(limits, NPY_DOUBLE); STATE(low, NPY_DOUBLE);
@@ -113,6 +117,7 @@ static PyObject *kernel_bind(Kernel *self, PyObject *args)
     self->solves = solves;
     self->ahead = ahead;
     dd_apply_limits(&c, &s);
+    dd_adopt_default_checks(&c, &s);
     found = self->arrays;
     self->arrays = arrays;
     Py_XDECREF(found);
@@ -287,7 +292,8 @@ PyDoc_STRVAR(step_doc,
 "Return the input to apply now, shape (inputs,). All values are in the plant's units.\n\n"
 "Parameters\n----------\n"
 "y : array, shape (outputs,)\n"
-"    The fresh measurement. None, NaN or infinity holds the last command.\n"
+"    The fresh measurement. None, NaN or infinity holds the last command, and so does a\n"
+"    value that is not believed; see `set_checks`.\n"
 "y_ref : array, shape (outputs,) or (rows, outputs)\n"
 "    The set-point. It may change at any step. deep_rollout also takes rows: now, then\n"
 "    those that are coming. The last one holds.\n"
@@ -320,7 +326,23 @@ static PyType_Spec kernel_spec = {
     Py_TPFLAGS_DEFAULT | Py_TPFLAGS_BASETYPE | Py_TPFLAGS_IMMUTABLETYPE, kernel_slots,
 };
 
-static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_kernel", .m_size = -1};
+/* check(rule, memory, value): dd_check, for signals that no kernel reads. */
+static PyObject *module_check(PyObject *module, PyObject *args)
+{
+    PyArrayObject *memory;
+    real rule[DD_RULE_SIZE], value;
+    (void)module;
+    if (!PyArg_ParseTuple(args, "(dddd)Od", rule, rule + 1, rule + 2, rule + 3, &memory, &value))
+        return NULL;
+    if (!is_table(memory, NPY_DOUBLE, 1, DD_MEMORY_SIZE) || !PyArray_ISWRITEABLE(memory))
+        return PyErr_Format(PyExc_TypeError, "check needs a float64 row as its memory");
+    return PyLong_FromLong(dd_check(rule, PyArray_DATA(memory), value));
+}
+
+static PyMethodDef functions[] = {{"check", module_check, METH_VARARGS, NULL}, {NULL, NULL, 0, NULL}};
+
+static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_kernel", .m_size = -1,
+                                 .m_methods = functions};
 
 PyMODINIT_FUNC PyInit__kernel(void)
 {

@@ -12,6 +12,7 @@
 typedef double real;
 #include "model.h"
 #include "operator.c"
+#include "checks.c"
 #include "preview.c"
 #include "window.c"
 #include "network.c"

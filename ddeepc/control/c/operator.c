@@ -1,7 +1,9 @@
 /* What an operator changes while the controller runs: limits, and inputs and outputs taken from it.
  *
  * The forecast needs every output, so one that is out of service is replaced by an estimate: the
- * last forecast of it, plus the step response to each later move (as in dynamic matrix control). */
+ * last forecast of it, plus the step response to each later move (as in dynamic matrix control).
+ * The estimate is held where the output was lost. That is the loop as it was designed, with a
+ * perfect model, so it is stable. A target that followed the estimate's forecast would not be. */
 
 static inline int dd_unmeasured(const dd_state *s, int column)
 {
@@ -78,15 +80,23 @@ static inline void dd_set_mode(const dd_model *c, const dd_state *s, int column,
 static void dd_begin_estimates(const dd_model *c, const dd_state *s)
 {
     const int p = c->p, size = c->forecast_rows * p;
+    real *now = s->window + c->t_ini * (c->m + p);
     for (int i = 0; i < p; i++) {
         if (s->mode[c->m + i] != DD_LEAVING) continue;
         for (int j = i; j < size; j += p) {
-            s->estimate[j] = s->window[c->t_ini * (c->m + p) + i];
+            s->estimate[j] = now[i];
             for (int k = 0; k < dd_past(c); k++)
                 s->estimate[j] += s->x[k] * (real)s->forecast[k * size + j];
         }
+        now[p + i] = now[i];
         s->mode[c->m + i] = DD_OUT_OF_SERVICE;
     }
+}
+
+/* An estimate's target gives way slowly, so that it leaves the measured outputs no offset. */
+static inline real dd_yielding_target(const dd_model *c, real target, real estimate)
+{
+    return target + (estimate - target) * 2 / (real)c->forecast_rows;
 }
 
 /* Adds the response to a `change` of an input or, from m on, of a disturbance. */
@@ -106,10 +116,13 @@ static void dd_advance_estimates(const dd_model *c, const dd_state *s, const rea
     const int m = c->m, p = c->p, size = c->forecast_rows * p;
     real *past = s->window + c->t_ini * m, *now = past + c->t_ini * p, measured;
     for (int i = 0; i < p; i++) {
+        real *end = s->estimate + size - p + i;
         if (!s->mode[m + i]) continue;
+        const real slope = *end - end[-p];
         for (int j = i; j < size - p; j += p) s->estimate[j] = s->estimate[j + p];
+        *end += c->pole[i] * slope; /* a level goes on filling after the last row */
         now[i] = s->estimate[i];
-        if (s->mode[m + i] == DD_RETURNING && y && dd_take(c, m + i, 1, y + i, &measured)) {
+        if (s->mode[m + i] == DD_RETURNING && dd_take(c, m + i, 1, y + i, &measured)) {
             for (int j = i; j < (c->t_ini + 1) * p; j += p) past[j] += measured - s->estimate[i];
             s->mode[m + i] = DD_AUTOMATIC;
             dd_apply_limits(c, s);

@@ -1,5 +1,5 @@
 /* Set-points and disturbances that are known ahead. The plan is linear in them, so each change
- * adds its own row of a table. A value that is not finite is taken to be as the one before. */
+ * adds its own row of a table. A value that is not valid is taken to be as the one before. */
 
 /* Keeps the changes of the disturbances after now. `d` has `rows` rows. */
 static void dd_take_coming(const dd_model *c, const dd_state *s, const real *d, int rows)
@@ -9,7 +9,8 @@ static void dd_take_coming(const dd_model *c, const dd_state *s, const real *d, 
         real value = s->window[(n + 1) * (m + p) + p + 1 + n * nd + i];
         for (int row = 1; row < c->forecast_rows; row++) {
             const real before = value;
-            if (d && row < rows) dd_take(c, m + p + i, 1, d + row * nd + i, &value);
+            if (d && row < rows && dd_valid(s->rules + DD_RULE_SIZE * (p + i), d[row * nd + i]))
+                dd_take(c, m + p + i, 1, d + row * nd + i, &value);
             s->coming_d[row * nd + i] = value - before;
         }
     }
@@ -34,7 +35,7 @@ static void dd_preview(const dd_model *c, const dd_state *s, const real *y_ref,
         /* An unstable plant's gradual approach overrules them. */
         if (!c->tracked[i] || s->mode[m + i] || c->approach[0] > 0) continue;
         for (int row = 0; row < rows; row++, before = value) {
-            dd_take(c, m + i, 1, y_ref + row * p + i, &value);
+            dd_take_set_point(c, s, i, y_ref + row * p + i, &value);
             if (c->constrained) value = dd_clip(value, s->low[m + i], s->high[m + i]);
             if (row > c->skipped[i]) dd_add_step(c, coming, row, i, value - before, plan);
         }

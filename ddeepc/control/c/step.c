@@ -67,6 +67,7 @@ static int dd_command(const dd_model *c, const dd_state *s, int status, real *u)
     for (int i = 0; i < m; i++) {
         /* As a change, so that a plan at rest repeats the last input exactly. */
         real value = s->last[i] + (s->plan[i] - latest_u[i]) * c->span[i];
+        if (status & DD_HELD && s->counters[DD_UNPROVEN]) value = s->fallback[i];
         if (s->mode[i] == DD_MANUAL) { /* someone else may have set it beyond its limits */
             u[i] = dd_clip(s->last[i], u_low[i], u_high[i]);
             continue;
@@ -84,6 +85,7 @@ static int dd_command(const dd_model *c, const dd_state *s, int status, real *u)
         }
         u[i] = s->last[i] = value;
     }
+    s->counters[DD_UNPROVEN] -= s->counters[DD_UNPROVEN] && !(status & DD_HELD);
     s->counters[DD_WARM] = (status & (DD_PROJECTED | DD_UNFINISHED | DD_HELD)) == DD_PROJECTED;
     return s->counters[DD_STATUS] = status;
 }

@@ -126,11 +126,10 @@ static int dd_aim(const dd_model *c, const dd_state *s)
     const int steers = dd_meet_set_points(c, s) || c->aims > 1 || s->counters[DD_NOT_AUTOMATIC];
     int status = 0;
     for (int j = 0; steers && j < p; j++)
-        if (c->tracked[j] && dd_abs(s->aim[m + j] - target[j]) > DD_SLIGHT && dd_sane(s->aim[m + j]))
+        if (c->tracked[j] && !s->mode[m + j] && dd_sane(s->aim[m + j]) &&
+            dd_abs(s->aim[m + j] - target[j]) > DD_SLIGHT)
             target[j] = s->aim[m + j];
     if (steers) dd_meet_targets(c, s);
-    for (int j = 0; steers && j < p; j++)
-        if (s->mode[m + j] && dd_sane(s->aim[m + j])) target[j] = s->aim[m + j];
     for (int i = 0; i < m; i++) rest[i] = steers ? s->goal[i] : c->rest[i];
     s->counters[DD_STEERED] = steers;
     if (steers || steered) dd_features(c, s);

@@ -34,9 +34,14 @@ static inline int dd_reset(const dd_model *c, const dd_state *s, const real *u, 
         u_ref[i] = c->rest[i];
     }
     for (int i = m; i < m + p; i++) s->mode[i] = dd_unmeasured(s, i) ? DD_LEAVING : DD_AUTOMATIC;
+    for (int i = 0; i < p + nd; i++) {
+        const real scaled = i < p ? now[i] : past_d[n * nd + i - p];
+        dd_start_check(s->check_memory + DD_MEMORY_SIZE * i, c->low[m + i] + scaled * c->span[m + i]);
+    }
     for (int i = 0; i < c->features; i++) s->x[i] = 0;
     u_ref[m] = 0;
     dd_apply_limits(c, s);
+    dd_adopt_default_checks(c, s);
     for (int i = 0; i < DD_HAS_LIMITS; i++) s->counters[i] = 0;
     s->counters[DD_STARTED] = 1;
     return 1;
@@ -47,8 +52,7 @@ static inline int dd_measure(const dd_model *c, const dd_state *s, const real *y
 {
     const int m = c->m, p = c->p, n = c->t_ini, missed = s->counters[DD_MISSED];
     real *now = s->window + n * (m + p);
-    int status = 0;
-    if (!y || !dd_measured(c, s, y)) {
+    if (!dd_measured(c, s, y)) {
         s->counters[DD_MISSED] += missed < 1000000;
         return DD_HELD;
     }
@@ -61,10 +65,9 @@ static inline int dd_measure(const dd_model *c, const dd_state *s, const real *y
             real *filled = now - back * p + i;
             *filled = now[i] + (*filled - now[i]) * (real)back / (real)(missed + 1);
         }
-        if (now[i] < c->near_low[i] || now[i] > c->near_high[i]) status |= DD_OUTSIDE_DATA;
     }
     s->counters[DD_MISSED] = 0;
-    return status;
+    return 0;
 }
 
 /* Takes the set-points. Of `rows` coming ones, each output aims at the first that it can reach. */
@@ -75,12 +78,13 @@ static inline int dd_refer(const dd_model *c, const dd_state *s, const real *y_r
     int status = 0;
     for (int i = 0; i < p; i++) {
         if (!c->tracked[i] || s->mode[m + i]) {
-            target[i] = now[i];
+            target[i] = c->tracked[i] ? dd_yielding_target(c, target[i], now[i]) : now[i];
             continue;
         }
-        if (!y_ref || !dd_take(c, m + i, 1, y_ref + i, target + i)) return DD_HELD;
+        if (!y_ref || !dd_usable(c, m + i, 1, y_ref + i)) return DD_HELD;
+        if (!dd_take_set_point(c, s, i, y_ref + i, target + i)) return DD_HELD | DD_IMPLAUSIBLE;
         for (int row = 1; row < rows && row <= c->skipped[i]; row++)
-            dd_take(c, m + i, 1, y_ref + row * p + i, target + i);
+            dd_take_set_point(c, s, i, y_ref + row * p + i, target + i);
         if (c->kind >= DD_GATED && c->constrained) {
             /* Aiming beyond a limit would set the network against the projection. */
             const real wanted = target[i];
@@ -105,7 +109,7 @@ static int dd_record(const dd_model *c, const dd_state *s, const real *y, const 
     const int estimating = DD_PREDICTS && s->counters[DD_NOT_AUTOMATIC] && s->forecast;
     real *past_u = s->window, *past_y = past_u + n * m;
     real *rest = past_y + (n + 2) * p, *past_d = rest + m + 1;
-    int status = 0;
+    int status = dd_check_readings(c, s, y, d);
 
     if (estimating) dd_begin_estimates(c, s);
     if (s->counters[DD_STEPPED]) {
@@ -118,21 +122,21 @@ static int dd_record(const dd_model *c, const dd_state *s, const real *y, const 
     for (int i = 0; i < m; i++) {
         const real before = past_y[i - m];
         if (applied && dd_usable(c, i, 1, applied + i)) s->last[i] = applied[i];
-        else if (applied) status = DD_APPLIED_MISSING;
+        else if (applied) status |= DD_APPLIED_MISSING;
         past_y[i - m] = (s->last[i] - c->low[i]) / c->span[i];
         if (estimating) dd_expect(c, s, i, past_y[i - m] - before);
     }
-    if (estimating) dd_advance_estimates(c, s, y);
+    if (estimating) dd_advance_estimates(c, s, s->believed);
     for (int i = 0; i < nd; i++) {
         const real before = past_d[n * nd + i];
-        if (!d || !dd_take(c, m + p + i, 1, d + i, past_d + n * nd + i))
+        if (!dd_take(c, m + p + i, 1, s->believed + p + i, past_d + n * nd + i))
             status |= DD_DISTURBANCE_MISSING;
         if (estimating) dd_expect(c, s, m + i, past_d[n * nd + i] - before);
     }
     s->counters[DD_PREVIEWED] = DD_PREDICTS && coming && coming->d_rows > 1;
     if (s->counters[DD_PREVIEWED]) dd_take_coming(c, s, d, coming->d_rows);
 
-    if ((status |= dd_measure(c, s, y)) & DD_HELD) return status;
+    if ((status |= dd_measure(c, s, s->believed)) & DD_HELD) return status;
     if (c->needs_u_ref && !(u_ref && dd_take(c, 0, m, u_ref, rest))) return status | DD_HELD;
     return status | dd_refer(c, s, y_ref, coming && !(c->approach[0] > 0) ? coming->y_ref_rows : 1);
 }
