@@ -7,9 +7,8 @@ import numpy as np
 import ddeepc
 from ddeepc.plants import simulate
 from ddeepc.signals.excitation import random_steps
-from tests import fractionator
+from tests import fractionator, heater
 from tests.collection import Network, path
-from tests.live.harness import heater_log
 from tests.live.offline import SETTLING, Offline, experiment, tracking_error
 
 
@@ -82,6 +81,6 @@ if __name__ == "__main__":
     chosen = int(sys.argv[1]) if sys.argv[1:] else 0
     ranges(chosen)
     preview(chosen)
-    heater = ddeepc.fit(heater_log(), u_limits=(0, 100))
+    heater = ddeepc.fit(heater.log(), u_limits=(0, 100))
     drift(heater, chosen)
     retraining(heater, chosen)

@@ -20,7 +20,8 @@ from asyncua.sync import Client
 
 import ddeepc
 from ddeepc.live.transports.opcua import require_asyncua
-from tests.live.harness import heater_log, reserved_port
+from tests import heater
+from tests.live.harness import reserved_port
 
 HIGH, RATE, RESTARTS = 80.0, 15.0, 20
 DDEEPC = sys.executable, "-m", "ddeepc"
@@ -47,7 +48,7 @@ def soak(samples: int, folder: Path, port: int, page: int) -> None:
         np.random.default_rng(0),
         folder / "record.csv",
     )
-    ddeepc.fit(heater_log(), u_limits=(0, 100), rate_limits=RATE).save(folder / "heater")
+    ddeepc.fit(heater.log(), u_limits=(0, 100), rate_limits=RATE).save(folder / "heater")
     nodes = [f"{name}=ns=2;s={name}" for name in ("Q2.manual", "T2.out_of_service", "loop.drift")]
     flags = [word for node in (*nodes, f"Q1.high={HIGH}") for word in ("--node", node)]
     flags += ["--write", "--probe", "--page-port", page, "--steps", samples, "--record", record]

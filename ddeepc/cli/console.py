@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import sys
 import unicodedata
 from typing import TYPE_CHECKING, TextIO
@@ -10,7 +9,7 @@ from typing import TYPE_CHECKING, TextIO
 import numpy as np
 
 from ddeepc.errors import counted
-from ddeepc.live.mapping import NodeMap, setpoint_of
+from ddeepc.live.mapping import NodeMap, readback_of, setpoint_of
 from ddeepc.live.record import Sample
 
 if TYPE_CHECKING:
@@ -28,8 +27,15 @@ def show_start(loop: Loop) -> None:
     controller, mapping = loop.controller, loop.mapping
     mode = "WRITING to the actuators" if loop.write else "advising only (--write moves the plant)"
     say(f"{controller.method}, every {controller.period:g} s, {mode}.")
+    rules = loop.supervisor.running.rules
+    checks = {
+        signal: f"valid from {rule.low:.4g} to {rule.high:.4g}, jumps over {rule.jump:.3g} doubted"
+        for signal, rule in rules.items()
+    }
+    checks |= {readback_of(u): f"band {band:.3g}" for u, band in loop.supervisor.bands.items()}
     for signal, target in (mapping.nodes | mapping.fixed).items():
-        say(f"  {signal}: {target}")
+        checked = signal in checks and signal in mapping.nodes
+        say(f"  {signal}: {target}{f'  ({checks[signal]})' if checked else ''}")
     bounded = np.isfinite(controller.u_limits).all(axis=0)
     if loop.write and not bounded.all():
         names = ", ".join(np.array(controller.inputs)[~bounded])
@@ -69,7 +75,9 @@ def show_end(loop: Loop, summary: Summary) -> None:
     if loop.write:
         say("The actuators keep their last values.")
     if summary.rows:
-        say(f"Recorded {summary.rows} rows in {loop.record}.")
+        say(f"Recorded {counted(summary.rows, 'row')} in {loop.record}.")
+    if summary.record_failed:
+        say("The record is INCOMPLETE; the events above say why.")
 
 
 def _verdict(controller: Controller) -> str:
@@ -93,10 +101,5 @@ def visible(text: str) -> str:
     )
 
 
-def _print(text: str, stream: TextIO) -> None:
-    try:
-        print(text, file=stream, flush=True)
-    except UnicodeEncodeError:
-        _print(text.encode("ascii", "backslashreplace").decode(), stream)
-    except OSError:  # a closed pipe or a full disk is no reason to stop controlling
-        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+def _print(text: str, stream: TextIO | None) -> None:
+    print(f"{text}\n", end="", file=stream, flush=True)  # in one write, which is dropped whole

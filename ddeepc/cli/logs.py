@@ -14,6 +14,7 @@ import numpy as np
 
 from ddeepc.diagnosis.period import at_working_period
 from ddeepc.errors import DeePCError
+from ddeepc.signals.intervals import typed_range
 from ddeepc.signals.log import Array, Log
 from ddeepc.signals.reading.reader import Recording, read_recording
 
@@ -133,16 +134,7 @@ def limits(args: argparse.Namespace, log: Log) -> tuple[Limits, Limits]:
     low, high = np.full(len(names), -np.inf), np.full(len(names), np.inf)
     typed = [*args.inputs, *args.outputs]
     for i, text in _assignments("--limit", args.limit, names, typed, "0:100"):
-        try:
-            first, last = (side.strip() for side in text.split(":"))
-            low[i], high[i] = float(first or "-inf"), float(last or "inf")
-        except ValueError:
-            low[i] = np.nan
-        if not low[i] < high[i]:
-            raise DeePCError(
-                f"--limit {names[i]}={text} is not a range. Write LOW:HIGH with the lower number "
-                f"first, as in {names[i]}=0:100, or leave one side empty."
-            )
+        low[i], high[i] = typed_range("--limit", names[i], text)
     m = len(log.inputs)
     return (low[:m], high[:m]), (low[m:], high[m:])
 

@@ -11,10 +11,13 @@ from typing import TYPE_CHECKING
 
 import ddeepc
 from ddeepc.cli import console
+from ddeepc.cli.streams import stop_blocking
 from ddeepc.errors import DeePCError
-from ddeepc.live.mapping import map_nodes, parse_thresholds
+from ddeepc.live.checks import Tolerances
+from ddeepc.live.mapping import NodeMap, map_nodes, parse_changes, parse_ranges
 from ddeepc.live.record import Sample, record_path
 from ddeepc.live.timing import stop_on_signals
+from ddeepc.live.transports import CONNECT_TIMEOUT, TIMEOUT
 from ddeepc.live.transports.opcua import require_asyncua
 from ddeepc.tracking.follower import Follower
 
@@ -25,6 +28,7 @@ if TYPE_CHECKING:
 
 _PROBE_SIZE, _LARGEST_PROBE = 3.0, 20.0  # per cent
 _PAGE_PORT = 8040
+_LONGEST_TIMEOUT = 3600  # s
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -59,13 +63,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "changes.",
     )
     add(
-        "--frozen-after",
-        action="append",
-        default=[],
-        metavar="NAME=CHANGE",
-        help="Take this output as frozen when it reads the same although the commands should "
-        "have changed it by so much. The default comes from its resolution and range, and "
-        "inf means never.",
+        "--timeout",
+        type=float,
+        default=TIMEOUT,
+        metavar="SECONDS",
+        help=f"Take the connection as lost after so long without an answer (default: {TIMEOUT:g}).",
+    )
+    add(
+        "--connect-timeout",
+        type=float,
+        default=CONNECT_TIMEOUT,
+        metavar="SECONDS",
+        help=f"Wait so long for each step of connecting (default: {CONNECT_TIMEOUT:g}).",
     )
     add(
         "--shed",
@@ -89,6 +98,41 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=int,
         metavar="PORT",
         help=f"Serve the page on this port (default: {_PAGE_PORT}). With 0, any free one is taken.",
+    )
+    add = parser.add_argument_group(
+        "checks",
+        "The defaults come from the controller's log, and are printed at the start. A SIGNAL is "
+        "an output, a measured disturbance or a NAME.setpoint.",
+    ).add_argument
+    add(
+        "--valid",
+        action="append",
+        default=[],
+        metavar="SIGNAL=LOW:HIGH",
+        help="Believe no value outside this range. An output's also holds for its set-point.",
+    )
+    add(
+        "--max-jump",
+        action="append",
+        default=[],
+        metavar="SIGNAL=CHANGE",
+        help="Believe a larger change in one period only at the third sample that shows it.",
+    )
+    add(
+        "--readback-band",
+        action="append",
+        default=[],
+        metavar="INPUT=CHANGE",
+        help="Take a read-back that is this close to its command for offset, lag or stiction.",
+    )
+    add(
+        "--frozen-after",
+        action="append",
+        default=[],
+        metavar="NAME=CHANGE",
+        help="Take this output as frozen when it reads the same although the commands should "
+        "have changed it by so much. The default comes from its resolution and range, and "
+        "inf means never.",
     )
     add = parser.add_argument_group(
         "test moves", "Small moves within the limits let a new controller be fitted to the record."
@@ -170,6 +214,7 @@ def main(args: argparse.Namespace) -> int:
     """Run the loop. Return 1 if no sample gave a usable command or the record failed, else 0."""
     require_asyncua()
     _check_flags(args)
+    stop_blocking()
     with ExitStack() as stack:
         loop = prepare(args, stack)
         summary = asyncio.run(_until_signalled(loop))
@@ -184,6 +229,11 @@ def _check_flags(args: argparse.Namespace) -> None:
     for flag, value in ("--steps", args.steps), ("--max-age", args.max_age):
         if value is not None and not value > 0:
             raise DeePCError(f"{flag} is {value:g}. Give a number above 0.")
+    for flag, value in ("--timeout", args.timeout), ("--connect-timeout", args.connect_timeout):
+        if not 0 < value <= _LONGEST_TIMEOUT:
+            raise DeePCError(
+                f"{flag} is {value:g}. Give seconds above 0 and at most {_LONGEST_TIMEOUT}."
+            )
     probing = args.probe or args.probe_on_drift
     if args.probe and args.probe_on_drift:
         raise DeePCError("Give --probe or --probe-on-drift, not both.")
@@ -244,7 +294,7 @@ def prepare(args: argparse.Namespace, stack: ExitStack) -> Loop:
         on_event,
         write=args.write,
         max_age=args.max_age,
-        frozen_after=parse_thresholds(args.frozen_after, controller.outputs),
+        stated=_tolerances(args, mapping),
         steps=args.steps,
         probe_size=(args.probe_size or _PROBE_SIZE) / 100 if probing else 0,
         probe_on_drift=args.probe_on_drift,
@@ -261,6 +311,16 @@ def prepare(args: argparse.Namespace, stack: ExitStack) -> Loop:
     return loop
 
 
+def _tolerances(args: argparse.Namespace, mapping: NodeMap) -> Tolerances:
+    checked = *mapping.outputs, *mapping.disturbances, *mapping.setpoints
+    return Tolerances(
+        parse_ranges(args.valid, checked, "--valid"),
+        parse_changes(args.max_jump, checked, "--max-jump"),
+        parse_changes(args.readback_band, mapping.inputs, "--readback-band"),
+        parse_changes(args.frozen_after, mapping.outputs, "--frozen-after"),
+    )
+
+
 def _transport(args: argparse.Namespace) -> Transport:
     from ddeepc.live.transports.opcua.connection import OpcUa
     from ddeepc.live.transports.opcua.security import read_certificates, read_login
@@ -275,7 +335,8 @@ def _transport(args: argparse.Namespace) -> Transport:
             "Without certificates the password could be read on the way. Give --certificate, "
             "--key and --server-certificate, or accept that with --plain-password."
         )
-    return OpcUa(Address(url, read_login(args.user), certificates))
+    login = read_login(args.user)
+    return OpcUa(Address(url, login, certificates, args.timeout, args.connect_timeout))
 
 
 def _first_controller(

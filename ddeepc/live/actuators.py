@@ -1,6 +1,7 @@
 """Where the actuators have been sent, and what their nodes and limits let them be sent next."""
 
 import math
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
@@ -8,24 +9,82 @@ from ddeepc.control.controller import Controller
 from ddeepc.control.spec import Limits
 from ddeepc.errors import DeePCError
 from ddeepc.live.mapping import NodeMap
+from ddeepc.live.readback import PERSISTS, Finding, Readback
 from ddeepc.live.transports import NumberType
+from ddeepc.live.writers import Overwrites
+
+_BAND = 0.1  # of an input's range: more than a working valve's offset and stiction together
+_ADVICE = {
+    Finding.OVERRIDDEN: "They stay beside its read-back until it does. If it is only sticky or "
+    "slow, start again with a larger --readback-band.",
+    Finding.FALSE: "The outputs follow the commands instead, so it is ignored. Check its sensor.",
+}
 
 
 class Actuators:
     """The inputs of `controller` under `mapping`. Every dict is by name, in the plant's units."""
 
-    def __init__(self, controller: Controller, mapping: NodeMap) -> None:
+    def __init__(
+        self, controller: Controller, mapping: NodeMap, bands: Mapping[str, float]
+    ) -> None:
         self.take_limits(controller)
         self._signals = dict(zip(mapping.inputs, mapping.readbacks, strict=True))
         self._kinds: dict[str, NumberType] = {}
-        self._readbacks: dict[str, float] = {}
+        width = np.nan_to_num(np.ptp(controller.u_limits, axis=0), posinf=0)
+        ranges = np.maximum(width, controller.spec.u_scale.span).tolist()
+        spans = dict(zip(mapping.inputs, ranges, strict=True))
+        self.bands = {name: bands.get(name, _BAND * span) for name, span in spans.items()}
+        self._readbacks = {name: Readback(band) for name, band in self.bands.items()}
+        self._overwrites = {name: Overwrites(name, span) for name, span in spans.items()}
+        self._sent: dict[str, float] = {}
+        self._readings: dict[str, float] = {}
+        self._driven: Collection[str] = ()
         self._targets: dict[str, float] = {}
         self._sides: dict[str, float] = {}
-        self.positions: dict[str, float] = {}
-        """The last accepted command, or the read-back if that has changed since.
+        self.driving: dict[str, float] = {}
+        """The last accepted command, or the position if the read-back has changed since.
 
         A read-back that has stopped with the PLC therefore hides no command.
         """
+
+    @property
+    def positions(self) -> dict[str, float]:
+        """Where the controller is to take the actuators to be."""
+        return {name: readback.position for name, readback in self._readbacks.items()}
+
+    @property
+    def undecided(self) -> dict[str, int]:
+        """The read-backs that await the outputs' word, with the samples since they departed."""
+        return {name: each.departed for name, each in self._readbacks.items() if each.undecided}
+
+    @property
+    def doubted(self) -> list[str]:
+        """The read-backs' signals that are false, or may be a glitch."""
+        return [
+            self._signals[name]
+            for name, each in self._readbacks.items()
+            if each.finding is Finding.FALSE or 0 < each.departed < PERSISTS
+        ]
+
+    @property
+    def remarks(self) -> list[str]:
+        remarks = [f"{u} has another writer" for u, each in self._overwrites.items() if each.alarm]
+        return remarks + [
+            f"{name} {each.finding.value}"
+            if each.finding is not Finding.FOLLOWS
+            else f"{self._signals[name]} is far from the command"
+            for name, each in self._readbacks.items()
+            if each.departed or each.finding is not Finding.FOLLOWS
+        ]
+
+    @property
+    def alarms(self) -> dict[str, str]:
+        alarms = {f"{u} writer": each.alarm for u, each in self._overwrites.items() if each.alarm}
+        return alarms | {
+            f"{name} {each.finding.name}": f"{name} {each.finding.value}. {_ADVICE[each.finding]}"
+            for name, each in self._readbacks.items()
+            if each.finding is not Finding.FOLLOWS
+        }
 
     def take_limits(self, controller: Controller) -> None:
         """Keep to the limits that `controller` has now, and leave its inputs in manual alone."""
@@ -55,22 +114,54 @@ class Actuators:
                     "node that is in the units of the controller's log."
                 )
 
-    def observe(self, values: dict[str, float]) -> None:
-        """Take the read-backs from a sample's finite `values`."""
-        for name, signal in self._signals.items():
-            if values[signal] != self._readbacks.get(name):
-                self.positions[name] = self._readbacks[name] = values[signal]
+    def observe(self, values: Mapping[str, float], active: bool, starting: bool) -> list[str]:
+        """Take a sample with finite read-backs, and return any reason not to start from it yet.
+
+        Parameters
+        ----------
+        active : whether the loop may write
+        starting : whether control has been suspended, so that a fallback may have taken over
+        """
+        was_driven, self._driven = (
+            self._driven,
+            self._signals.keys() - {*self._manual} if active else (),
+        )
+        waiting = []
+        for name, readback in self._readbacks.items():
+            reading, node = values[self._signals[name]], values.get(name, math.nan)
+            self._overwrites[name].observe(node)
+            # The node has the last word, unless a read-back of its own says that it is not in use.
+            in_use = abs(node - reading) <= readback.band
+            sent = node if in_use else self._sent.get(name, reading)
+            readback.observe(sent, reading, name in was_driven and name in self._driven)
+            if starting and readback.undecided:
+                readback.start_from_reading()
+            elif starting and readback.departed and readback.finding is Finding.FOLLOWS:
+                waiting.append(f"waiting to see where {name} is")
+            self._sent[name] = readback.origin
+            if reading != self._readings.get(name):
+                self.driving[name], self._readings[name] = readback.position, reading
+        return waiting
+
+    def decide(self, real: bool) -> None:
+        """Take the outputs' word on the `undecided` read-backs."""
+        for name in self.undecided:
+            self._readbacks[name].decide(real)
+            self._sent[name] = self._readbacks[name].origin
 
     def confirm(self, accepted: dict[str, float]) -> None:
         """Take the commands that the server accepted."""
-        self.positions |= accepted
+        self.driving |= accepted
+        self._sent |= accepted
+        for name, command in accepted.items():
+            self._overwrites[name].wrote(command)
         for name in accepted.keys() & self._targets.keys():
             self._sides[name] = accepted[name] - self._targets[name]
 
     def rounded(self, command: dict[str, float]) -> dict[str, float]:
-        """Return `command` in the nodes' types, within the limits and a step of the read-backs."""
+        """Return `command` in the nodes' types, within the limits and the rate limits."""
         return {
-            name: self._round(name, u, self._readbacks[name])
+            name: self._round(name, u, self._readbacks[name].origin)
             for name, u in command.items()
             if name not in self._manual
         }
@@ -94,7 +185,7 @@ class Actuators:
             del self._targets[name]
         self._targets = {name: self._round(name, u) for name, u in self._targets.items()}
         for name, target in list(self._targets.items()):
-            (low, high, rate), now = self._limits[name], self.positions[name]
+            (low, high, rate), now = self._limits[name], self._readbacks[name].origin
             if name in self._sides and self._sides[name] * (now - target) <= 0:
                 del self._targets[name]
             else:

@@ -1,13 +1,14 @@
 """A controller made ready for the loop. That takes a moment, so it can be done between samples."""
 
 import math
-from collections.abc import Mapping
 
 from ddeepc.control.controller import Controller
 from ddeepc.control.drift import DriftMonitor
 from ddeepc.errors import DeePCError
+from ddeepc.live.checks import Tolerances, rules_for
 from ddeepc.live.freeze import FreezeDetector
 from ddeepc.live.mapping import NodeMap
+from ddeepc.live.outputs import outputs_of
 from ddeepc.live.probe import Probe
 
 
@@ -17,7 +18,7 @@ class Candidate:
     Parameters
     ----------
     controller, mapping : the controller, and the names of its signals
-    frozen_after : thresholds by output; see `FreezeDetector`
+    stated : what replaces the defaults of its checks
     probe_size : see `Probe`; 0 for no test moves
     name : what events call it, such as "version 3"
     """
@@ -26,7 +27,7 @@ class Candidate:
         self,
         controller: Controller,
         mapping: NodeMap,
-        frozen_after: Mapping[str, float],
+        stated: Tolerances,
         probe_size: float = 0.0,
         name: str = "",
     ) -> None:
@@ -38,9 +39,29 @@ class Candidate:
                     "or fit deep_rollout with this release."
                 )
             controller.set_limits()  # builds the larger QP now, and not within a sample
-        self.detector = FreezeDetector(controller, frozen_after)
+        self.stated, self.rules = stated, rules_for(controller.spec, mapping, stated)
+        # The loop checks each reading first, since far more than the controller depends on it.
+        measured = controller.outputs + controller.disturbances
+        controller.set_checks(
+            dict.fromkeys(measured, (None, None)), dict.fromkeys(measured, math.inf)
+        )
+        self.outputs = outputs_of(controller.spec)
+        self.detectors = [
+            FreezeDetector(controller, self.outputs, stated.frozen_after, noisy)
+            for noisy in (False, True)
+        ]
         self.monitor = DriftMonitor(controller.spec) if controller.spec.forecast else None
         self.probe = Probe(controller, mapping, probe_size) if probe_size else None
+
+    def unattended(self) -> dict[str, str]:
+        """Return an alarm for each output that is out of service and does not settle by itself."""
+        outputs = zip(self.controller.outputs, self.outputs, strict=True)
+        drifting = {name for name, output in outputs if output.integrates}
+        return {
+            f"{name} drifts": f"{name} does not settle by itself, and is not measured. The inputs "
+            "keep it in balance by the model alone, so it WILL DRIFT. Watch it another way."
+            for name in drifting and drifting.intersection(self.controller.out_of_service)
+        }
 
 
 def require_trusted(controller: Controller) -> None:

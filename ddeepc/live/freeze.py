@@ -1,4 +1,4 @@
-"""Noticing a measurement that stays identical although the inputs should have moved it.
+"""Noticing a measurement that stays still although the inputs should have moved it.
 
 A timestamp cannot tell a frozen value from a steady one, so this is a residual test on a linear
 model of each output (see outputs.py). With the one-step residual e and its running mean c,
@@ -13,6 +13,10 @@ Measured disturbances drive it too, so a move that cancels one is expected to ch
 
 A mean with a long memory lags behind a load that a brisk controller has already cancelled, and one
 with a short memory amplifies a single count. So both are kept, and the lesser expectation counts.
+
+A dead sensor may still have noise. So a second detector counts only changes that leave a band. A
+reading that is well controlled stays in that band too, so this one needs a larger expectation, and
+either a large error or inputs that have long been at their limit.
 """
 
 import math
@@ -20,9 +24,9 @@ from collections.abc import Collection, Mapping
 
 import numpy as np
 
-from ddeepc.control.controller import Controller
+from ddeepc.control.controller import Controller, Status
 from ddeepc.live.mapping import setpoint_of
-from ddeepc.live.outputs import Output, outputs_of
+from ddeepc.live.outputs import Output
 from ddeepc.live.stepper import LONGEST_GAP
 from ddeepc.signals.log import Array
 
@@ -33,6 +37,7 @@ NOISY_SHARE = 0.01  # the lower bound for a sensor with noise, which backlash wo
 QUANTA = 10  # a sensor that is known to be coarse gets this many counts, even past that bound
 ON_TARGET = 0.005  # of the threshold; so small an error does not make the inputs creep
 AMPLIFIED = 0.1  # of the logged range; what the short memory may make of one change
+NOISE_BAND, LARGE_ERROR = 0.02, 0.05  # of the logged range, for the second detector
 WEAK = 0.02  # of the strongest; a direction of the inputs with less effect balances no load
 
 
@@ -41,13 +46,27 @@ class FreezeDetector:
 
     Parameters
     ----------
-    controller : gives the outputs' models
+    controller, outputs : the controller, and its outputs' models
     thresholds : by output, in its unit: the expected change that an unchanged reading may miss
         before it is frozen. Infinity means never; an output that is left out gets its own.
+    noisy : whether this is the second detector
     """
 
-    def __init__(self, controller: Controller, thresholds: Mapping[str, float]) -> None:
-        outputs = outputs_of(controller.spec)
+    def __init__(
+        self,
+        controller: Controller,
+        outputs: list[Output],
+        thresholds: Mapping[str, float],
+        noisy: bool,
+    ) -> None:
+        self._controller, self.noisy = controller, noisy
+        self._outputs = dict(zip(controller.outputs, outputs, strict=True))
+        self._still = dict.fromkeys(self._outputs, math.nan)
+        self._errors = dict.fromkeys(self._outputs, 0.0)
+        self._spent = dict.fromkeys(self._outputs, 0)
+        if noisy:
+            least = {name: MOST_SHARE * each.span for name, each in self._outputs.items()}
+            thresholds = {name: max(least[name], change) for name, change in thresholds.items()}
         self._inputs, self._disturbances = controller.inputs, controller.disturbances
         balance = _Balance(controller, outputs)
         self._sensors = {
@@ -84,6 +103,10 @@ class FreezeDetector:
         active : whether the loop may move the inputs; moves by others raise no alarm
         out : the outputs that are out of service, which stay frozen but do not freeze
         """
+        read = values
+        if self.noisy:
+            values = {**values, **self._without_noise(values)}
+            self._still |= dict.fromkeys(out, math.nan)  # whatever it reads next starts a new test
         gap, self._tick = tick - self._tick - 1 > LONGEST_GAP, tick
         d, unseen = self._loads.advance(np.array([values[d] for d in self._disturbances]), gap)
         u = np.append([float(inputs[name]) for name in self._inputs], d)
@@ -101,10 +124,38 @@ class FreezeDetector:
             self._rest = u
         for name, sensor in sensors.items():
             setpoint = values.get(setpoint_of(name), math.nan)
-            if sensor.unresponsive(u, self._rest, setpoint, active):
+            telling, afresh = self._telling(name, read[name], setpoint)
+            if sensor.unresponsive(u, self._rest, setpoint, active and not afresh) and telling:
                 if self.frozen.keys().isdisjoint(sensors):
                     self.before = dict(zip(self._inputs, sensor.undone(u).tolist(), strict=True))
                 self.frozen[name] = values[name]
+
+    def _without_noise(self, values: Mapping[str, float]) -> dict[str, float]:
+        """Return each output as it was when it last left its band."""
+        self._still |= self.frozen
+        known = [name for name in self._outputs if not math.isnan(values[name])]
+        for name in known:
+            # Noise must not end a hold, since each new test costs the plant another push.
+            share = LARGE_ERROR if name in self.frozen else NOISE_BAND
+            if not abs(values[name] - self._still[name]) <= share * self._outputs[name].span:
+                self._still[name] = values[name]
+        return {name: self._still[name] for name in known}
+
+    def _telling(self, name: str, y: float, setpoint: float) -> tuple[bool, bool]:
+        """Say whether a still reading counts now, and whether its test should start again."""
+        if not self.noisy:
+            return True, False
+        controller, output = self._controller, self._outputs[name]
+        limits, j = controller.spec.limits, controller.outputs.index(name)
+        wanted = np.clip(y if math.isnan(setpoint) else setpoint, limits.y_low[j], limits.y_high[j])
+        before, self._errors[name] = self._errors[name], float(y - wanted) / output.span
+        error = self._errors[name]
+        spent = Status.SATURATED in controller.status and name in controller.gave_way
+        self._spent[name] = (self._spent[name] + 1) * spent
+        far, controlled = abs(error) > LARGE_ERROR, error * before <= ON_TARGET**2
+        afresh = controlled or (far and abs(before) <= LARGE_ERROR)
+        # A reading that is only repeated, as an analyser's is, is the first detector's business.
+        return error != before and (far or self._spent[name] > output.settling), afresh
 
 
 class _Loads:
@@ -232,7 +283,7 @@ class _Sensor:
         model, threshold = self._model, self._threshold or self._resolution.threshold
         # A reading that has come to its set-point stays there because the loop has found the load.
         # The means are given time to find it too.
-        settling = self._unchanged <= len(model.impulse) + len(model.b)
+        settling = self._unchanged <= self._output.settling
         if not active or (settling and abs(self._y[0] - setpoint) <= ON_TARGET * threshold):
             self._start_test()
         if not (active and self._unchanged) or abs(self._pending()[0]) <= threshold / RESOLUTIONS:

@@ -4,7 +4,7 @@ import asyncio
 import math
 from collections import Counter, deque
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
@@ -12,11 +12,13 @@ from pathlib import Path
 from ddeepc.control.controller import Controller
 from ddeepc.errors import DeePCError, counted
 from ddeepc.live.candidate import Candidate, require_match, require_trusted
+from ddeepc.live.checks import Tolerances
 from ddeepc.live.mapping import DRIFT, HEARTBEAT, NodeMap
 from ddeepc.live.record import Record, Sample
 from ddeepc.live.supervisor import Decision, Supervisor
 from ddeepc.live.timing import Backoff, Clock, Timer, unless_stopped
 from ddeepc.live.transports import Connection, ConnectionLost, LoginRefused, Transport
+from ddeepc.live.writers import claim
 
 COMMAND_LIFETIME = 3  # periods, after which a command is too old to be written
 
@@ -46,7 +48,7 @@ class Loop:
     on_event : is told of every event in plain words
     write : move the actuators; otherwise only advise
     max_age : the plant's seconds without a new value or timestamp that make a measurement stale
-    frozen_after : thresholds by output, in its unit; see `FreezeDetector`
+    stated : what replaces the defaults of the checks
     steps : stop after this many samples
     timer : the source of time
     probe_size : the share of its logged range by which test moves shift a set-point; 0 for none
@@ -62,7 +64,7 @@ class Loop:
     on_event: Callable[[str], None]
     write: bool = False
     max_age: float = math.inf
-    frozen_after: dict[str, float] = field(default_factory=dict)
+    stated: Tolerances = field(default_factory=Tolerances)
     steps: int | None = None
     timer: Timer = field(default_factory=Timer)
     probe_size: float = 0.0
@@ -100,34 +102,37 @@ class Loop:
         connection = await unless_stopped(self._connect(), stop)
         if connection is None:
             return self._summary
-        try:
-            self._record = Record(self.record, self.mapping, self.controller.period, self.on_event)
-        except DeePCError:
-            await connection.close()
-            raise
-        try:
-            while connection:
-                since = self.timer.now()
-                try:
-                    await self._take_samples(connection)
-                    break
-                except ConnectionLost as error:
-                    self._backoff.connection_lasted(self.timer.now() - since)
-                    self._summary.outages += 1
-                    self._record.finish_row({})
-                    self.on_event(
-                        f"Connection lost ({error}). Nothing is written until it is back."
-                    )
-                finally:
-                    await connection.close()
-                connection = await self._reconnect()
-        finally:
-            self._record.close()
-        self._summary.rows, self._summary.record_failed = self._record.rows, self._record.failed
+        with ExitStack() as held:
+            try:
+                if self.write:
+                    held.enter_context(claim(connection.places, self.mapping))
+                period = self.controller.period
+                self._record = Record(self.record, self.mapping, period, self.on_event)
+            except DeePCError:
+                await connection.close()
+                raise
+            held.callback(self._record.close)
+            await self._outlast_outages(connection)
+        self._summary.rows = self._record.rows
+        self._summary.record_failed = self._record.incomplete
         return self._summary
 
+    async def _outlast_outages(self, connection: Connection | None) -> None:
+        while connection:
+            since = self.timer.now()
+            try:
+                await self._take_samples(connection)
+                break
+            except ConnectionLost as error:
+                self._backoff.connection_lasted(self.timer.now() - since)
+                self._summary.outages += 1
+                self.on_event(f"Connection lost ({error}). Nothing is written until it is back.")
+            finally:
+                await connection.close()
+            connection = await self._reconnect()
+
     def _candidate(self, controller: Controller, name: str) -> Candidate:
-        return Candidate(controller, self.mapping, self.frozen_after, self.probe_size, name)
+        return Candidate(controller, self.mapping, self.stated, self.probe_size, name)
 
     def _refuse(self, name: str, error: DeePCError) -> None:
         self.on_event(f"Refused {name}, so {self.supervisor.running.name} goes on. {error}")
@@ -165,6 +170,7 @@ class Loop:
             except LoginRefused:
                 raise
             except DeePCError as error:  # a server that is starting may lack its nodes for a while
+                self._record.finish_row({})
                 if str(error) != reported:
                     reported = str(error)
                     self.on_event(f"Still trying. {reported}")
@@ -180,7 +186,10 @@ class Loop:
             self._clock = Clock(interval, self.timer, self._tick + 1, None if speed == 1 else 0.25)
         expected = None
         while self._summary.outcomes.total() != self.steps:
-            if (tick := await self._clock.tick(self._stop)) is None:
+            tick = await unless_stopped(self._clock.tick(self._stop), connection.lost)
+            if tick is None and not self._stop.is_set():
+                raise ConnectionLost("it closed or fell silent between samples")
+            if tick is None:
                 break
             if expected is not None and tick > expected:
                 self._summary.missed += tick - expected
@@ -195,7 +204,12 @@ class Loop:
 
     async def _sample(self, connection: Connection, expiry: float) -> None:
         at = datetime.now(UTC)
-        reading = await connection.read(self.max_age)
+        try:
+            reading = await connection.read(self.max_age)
+        except ConnectionLost:
+            assert self._clock
+            self._clock.retry()
+            raise
         change = self._take_offer()
         decision = self.supervisor.decide(self._tick, reading)
         if decision.command and self.write and self.timer.now() > expiry:
@@ -211,12 +225,16 @@ class Loop:
                     {name: u for name, u in decision.command.items() if name not in refused}
                 )
             if self.write and not (decision.held or refused):
-                self._heartbeat ^= 1
-                own = {HEARTBEAT: self._heartbeat, DRIFT: int(bool(self.supervisor.drift))}
-                signals = self.mapping.written[len(self.mapping.inputs) :]
-                refused = await connection.write({signal: own[signal] for signal in signals})
+                refused = await connection.write(self._own_signals(beat=decision.write))
         finally:
             self._report(at, decision, "held" if decision.held else outcome, refused)
+
+    def _own_signals(self, beat: bool) -> dict[str, float]:
+        own: dict[str, float] = {DRIFT: int(bool(self.supervisor.drift))}
+        if beat:
+            own[HEARTBEAT] = self._heartbeat = self._heartbeat ^ 1
+        mapped = self.mapping.written[len(self.mapping.inputs) :]
+        return {signal: own[signal] for signal in mapped if signal in own}
 
     def _report(
         self, at: datetime, decision: Decision, outcome: str, refused: dict[str, str]

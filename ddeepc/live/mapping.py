@@ -10,6 +10,7 @@ from pathlib import Path
 import yaml
 
 from ddeepc.errors import DeePCError
+from ddeepc.signals.intervals import typed_range
 
 ENABLE, HEARTBEAT, DRIFT = "loop.enable", "loop.heartbeat", "loop.drift"
 # Each of these is the signal COLUMN.SUFFIX, and exists only if it is mapped.
@@ -71,7 +72,11 @@ class NodeMap:
         """Return the signals whose failure is no reason to hold."""
         out = [name for name in self.outputs if self.switched(name, "out_of_service", values)]
         limits = [signal for signal in self.overrides if signal.endswith(("low", "high", "rate"))]
-        return {*self.disturbances, *self.shed, *out, *map(setpoint_of, out), *limits}
+        kept = [signal for signal in self.setpoints if not math.isnan(values[signal])]
+        return {
+            *(*self.disturbances, *self.shed, *out, *map(setpoint_of, out)),
+            *(*limits, *kept, *self.previews),
+        }
 
 
 def map_nodes(
@@ -150,16 +155,24 @@ def map_nodes(
     )
 
 
-def parse_thresholds(texts: Sequence[str], outputs: Sequence[str]) -> dict[str, float]:
-    """Return the change that each of the `texts` `NAME=CHANGE` gives for one of `outputs`."""
-    pairs = [_split(text, outputs, "--frozen-after", "CHANGE") for text in texts]
+def parse_changes(texts: Sequence[str], names: Sequence[str], flag: str) -> dict[str, float]:
+    """Return the change that each of a flag's `texts` `NAME=CHANGE` gives for one of `names`."""
+    pairs = [_split(text, names, flag, "CHANGE") for text in texts]
     for name, value in pairs:
         if not (_number(value) or 0) > 0:
             raise DeePCError(
-                f"--frozen-after {name}={value} is no change. Give a number above 0 in the unit "
-                f"of {name}, or inf for never."
+                f"{flag} {name}={value} is no change. Give a number above 0 in the unit "
+                f"of {name}, or inf for no bound."
             )
-    return {name: float(value) for name, value in _once(pairs, "--frozen-after").items()}
+    return {name: float(value) for name, value in _once(pairs, flag).items()}
+
+
+def parse_ranges(
+    texts: Sequence[str], names: Sequence[str], flag: str
+) -> dict[str, tuple[float, float]]:
+    """Return the range that each of a flag's `texts` `NAME=LOW:HIGH` gives for one of `names`."""
+    pairs = _once([_split(text, names, flag, "LOW:HIGH") for text in texts], flag)
+    return {name: typed_range(flag, name, text) for name, text in pairs.items()}
 
 
 def _number(text: str) -> float | None:

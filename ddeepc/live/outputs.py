@@ -8,6 +8,7 @@ from ddeepc.control.spec import Spec
 from ddeepc.models.single_output import OutputModel, from_steps, from_windows
 
 LONGEST_HOLD = 120  # samples
+_UNSETTLED = 0.5  # of its slope, which an output keeps until the forecast's end
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,10 @@ class Output:
     """How late a response may be, since a dead time may have grown since the log."""
     longest_hold: int
     """How long a sensor that updates slowly may keep a value."""
+    settling: int
+    """How long it takes to settle, or to cross its range if it never does."""
+    integrates: bool
+    """Whether it fails to settle by itself, as a level or an unstable output does."""
 
 
 def outputs_of(spec: Spec) -> list[Output]:
@@ -38,5 +43,7 @@ def outputs_of(spec: Spec) -> list[Output]:
         gaps = np.diff(np.unique(y[:, :, j]))
         quantum = float(gaps.min()) if len(gaps) else 0.0
         delay = max(3, future // 2, int(spec.limits.skipped_rows[j]) // 2)
-        outputs.append(Output(model, span, quantum, delay, min(2 * lags, LONGEST_HOLD)))
+        longest_hold, settling = min(2 * lags, LONGEST_HOLD), len(model.impulse) + len(model.b)
+        integrates = bool(spec.forecast and model.a[0] ** len(model.b) > _UNSETTLED)
+        outputs.append(Output(model, span, quantum, delay, longest_hold, settling, integrates))
     return outputs

@@ -1,8 +1,10 @@
 """The loop's record: a CSV file that `ddeepc fit` reads."""
 
 import csv
+import io
 import math
-from collections.abc import Callable, Container, Iterable
+import os
+from collections.abc import Callable, Container
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -10,9 +12,12 @@ from itertools import count
 from pathlib import Path
 from typing import NamedTuple
 
-from ddeepc.errors import DeePCError
+from ddeepc.errors import DeePCError, counted
 from ddeepc.live.mapping import NodeMap
+from ddeepc.live.spool import Spool
 from ddeepc.signals.spreadsheet import escaped
+
+_BACKLOG, _PATIENCE = 50_000, 5.0  # rows that wait for a hung disk, and seconds at the end
 
 
 @dataclass(frozen=True)
@@ -60,7 +65,7 @@ def record_path(chosen: Path | None, stem: str) -> Path:
 
 
 class Record:
-    """One row for each sample, flushed as soon as it is whole.
+    """One row for each sample, written in the background as soon as it is whole.
 
     That is one period later: a row's inputs are what the actuators did after its measurement,
     which only the next read-back tells. What is not known stays empty.
@@ -70,28 +75,29 @@ class Record:
     path : the file to create
     mapping : names the columns
     period : the plant's seconds between ticks
-    on_event : is told once if the file can no longer be written
+    on_event : is told when rows are lost, from the thread that writes them
     """
 
     def __init__(
         self, path: Path, mapping: NodeMap, period: float, on_event: Callable[[str], None]
     ) -> None:
-        self.path, self.rows, self.failed = path, 0, False
+        self.path, self.incomplete = path, False
+        self.rows = 0
+        """Those that are in the file at `path`."""
         self._mapping, self._period, self._on_event = mapping, period, on_event
         self._waiting: Sample | None = None
         names = [*mapping.inputs, *mapping.outputs, *mapping.disturbances]
         commands = [f"{name}.command" for name in mapping.inputs]
         own = own_columns(names)
         header = [own.time, *names, *mapping.setpoints, *mapping.overrides, *commands]
+        self._header = [*map(escaped, [*header, own.utc, own.status])]
         try:
-            with suppress(FileExistsError):  # opening gives the better message
-                path.parent.mkdir(parents=True)
-            self._file = path.open("x", newline="", encoding="utf-8")
-            self._write(map(escaped, [*header, own.utc, own.status]))
+            self._create()
         except OSError as error:
             raise DeePCError(
                 f"Cannot create {path}: {error.strerror}. Name another file with --record."
             ) from None
+        self._spool = Spool(self._append, _BACKLOG)
 
     def add(self, sample: Sample) -> None:
         """Finish the last row with this sample's read-back, and keep this one waiting."""
@@ -102,7 +108,7 @@ class Record:
     def finish_row(self, readback: dict[str, float]) -> None:
         """Write the waiting row, with its inputs from the signals in `readback`."""
         sample, self._waiting = self._waiting, None
-        if sample is None or self.failed:
+        if sample is None:
             return
         mapping = self._mapping
         read = *mapping.outputs, *mapping.disturbances, *mapping.setpoints, *mapping.overrides
@@ -113,21 +119,60 @@ class Record:
         ]
         cells = ["" if math.isnan(number) else repr(number) for number in numbers]
         utc = sample.at.isoformat(timespec="milliseconds")
-        try:
-            self._write([f"{sample.tick * self._period:.15g}", *cells, utc, sample.status])
-            self.rows += 1
-        except OSError as error:  # a full disk is no reason to stop controlling
-            self.failed = True
-            self._on_event(
-                f"Cannot write {self.path}: {error.strerror}. Going on without a record."
-            )
+        self._spool.put([f"{sample.tick * self._period:.15g}", *cells, utc, sample.status])
 
     def close(self) -> None:
         """Write the waiting row without its inputs, and close the file."""
         self.finish_row({})
-        with suppress(OSError):  # every row was flushed, or its failure reported
+        self._spool.put([])  # only to see that the file is still there
+        if self._spool.close(_PATIENCE):
+            self._close_file()
+        else:
+            self._lose(f"{self.path} does not answer, so its last rows are lost.")
+
+    def _append(self, cells: list[str], dropped: int) -> None:
+        if self._file.closed:
+            return
+        if dropped:
+            self._lose(f"{self.path} did not answer for long, which cost {dropped} rows.")
+        try:
+            # Writing to a file that has been removed never fails.
+            if not (self.path.exists() and os.fstat(self._file.fileno()).st_nlink):
+                self._start_again()
+            if cells:
+                self._write(cells)
+                self.rows += 1
+        except OSError as error:  # a full disk is no reason to stop controlling
+            self._close_file()
+            self._lose(f"Cannot write {self.path}: {error.strerror}. Going on without a record.")
+
+    def _start_again(self) -> None:
+        if os.fstat(self._file.fileno()).st_nlink:
+            self._on_event(f"{self.path} was moved, so the record starts again there.")
+        else:
+            rows = counted(self.rows, "row")
+            self._lose(f"{self.path} was removed with its {rows}. The record starts again there.")
+        self._close_file()
+        self.rows = 0
+        self._create()
+
+    def _create(self) -> None:
+        with suppress(FileExistsError):  # opening gives the better message
+            self.path.parent.mkdir(parents=True)
+        # Unbuffered, since a thread that hangs in a buffer would keep Python from exiting.
+        self._file = self.path.open("xb", buffering=0)
+        self._write(self._header)
+
+    def _write(self, cells: list[str]) -> None:
+        csv.writer(line := io.StringIO(), lineterminator="\n").writerow(cells)
+        left = line.getvalue().encode()
+        while left:
+            left = left[self._file.write(left) :]
+
+    def _close_file(self) -> None:
+        with suppress(OSError):  # every row was written, or its failure reported
             self._file.close()
 
-    def _write(self, cells: Iterable[str]) -> None:
-        csv.writer(self._file, lineterminator="\n").writerow(cells)
-        self._file.flush()
+    def _lose(self, why: str) -> None:
+        self.incomplete = True
+        self._on_event(why)

@@ -8,7 +8,7 @@ import numpy as np
 from ddeepc.control.controller import Controller, Status
 from ddeepc.control.spec import LONGEST_FORECAST
 from ddeepc.errors import DeePCError
-from ddeepc.live.disturbances import History
+from ddeepc.live.history import History
 from ddeepc.live.mapping import NodeMap, setpoint_of
 from ddeepc.signals.log import Array
 
@@ -32,6 +32,10 @@ class Stepper:
     def restart(self) -> None:
         """Drop the history, so that the next step is a bumpless start."""
         self._last = None
+
+    def starts_at(self, tick: int) -> bool:
+        """Say whether a step at `tick` would be a bumpless start."""
+        return self._last is None or tick - self._last - 1 > LONGEST_GAP
 
     def step(
         self,
@@ -58,7 +62,7 @@ class Stepper:
         u_ref = steady if controller.needs_u_ref else None
         history, remarks = self._history, []
         missed = 0 if self._last is None else tick - self._last - 1
-        if starting := self._last is None or missed > LONGEST_GAP:
+        if starting := self.starts_at(tick):
             history.clear()
             missed = 0
             remarks.append("bumpless start")
@@ -86,8 +90,8 @@ class Stepper:
             self.restart()
             return {}, [ABSURD]
         self._last = tick
-        if controller.status:
-            remarks.append(str(controller.status))
+        if status := controller.status & ~Status.UNMEASURED:  # the loop says which, and why
+            remarks.append(str(status))
         return dict(zip(mapping.inputs, u.tolist(), strict=True)), remarks
 
     def stand_ins(self, values: dict[str, float]) -> list[str]:

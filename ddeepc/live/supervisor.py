@@ -3,13 +3,17 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
 
 from ddeepc.control.controller import Status
 from ddeepc.control.drift import Drift
 from ddeepc.live.actuators import Actuators
 from ddeepc.live.candidate import Candidate
-from ddeepc.live.disturbances import screened
-from ddeepc.live.hold import FreezeHold
+from ddeepc.live.checks import Checks
+from ddeepc.live.hindsight import Hindsight
+from ddeepc.live.hold import Hold
 from ddeepc.live.mapping import ENABLE, NodeMap
 from ddeepc.live.overrides import Overrides
 from ddeepc.live.stepper import Stepper, columns_of
@@ -39,7 +43,7 @@ class Supervisor:
     ----------
     running, mapping : the first controller, and the names of its signals
     write : whether the actuators may be moved at all
-    on_event : is told in plain words when a measurement freezes or the plant has changed
+    on_event : is told in plain words when an alarm or a hold begins, or the plant has changed
     probe_on_drift : whether test moves wait until the plant has changed
     """
 
@@ -53,43 +57,69 @@ class Supervisor:
     ) -> None:
         self.running, self._mapping, self._write = running, mapping, write
         self._on_event, self._probe_on_drift = on_event, probe_on_drift
+        self._checks = Checks(running.rules, mapping)
         self._stepper = Stepper(running.controller, mapping)
-        self._actuators = Actuators(running.controller, mapping)
+        self._actuators = Actuators(running.controller, mapping, running.stated.bands)
         self._overrides = Overrides(mapping, self._actuators)
-        self._hold = FreezeHold(running.detector, self._actuators, mapping.shed, on_event)
+        self._hindsight = Hindsight(running.controller.spec)
+        self.hold = Hold(running.detectors, self._actuators, mapping.shed, on_event)
         self.drift: Drift | None = None
         """How the plant has changed from the running controller's model, if it has."""
+        self.alarms: dict[str, str] = {}
+        """What is wrong although control may go on, by its subject."""
+
+    @property
+    def bands(self) -> dict[str, float]:
+        return self._actuators.bands
 
     def connected(self, kinds: dict[str, NumberType]) -> None:
-        """Start afresh on a connection whose nodes have the types `kinds`. A freeze carries on."""
+        """Go on with a connection whose inputs' nodes have the types `kinds`."""
         self._actuators.set_types(kinds)
         self._actuators.require_room(self.running.fitted_limits)
-        self._stepper.restart()
 
     def replace(self, candidate: Candidate) -> None:
         """Have `candidate` take over from the next sample on, or refuse it and change nothing."""
         self._actuators.require_room(candidate.fitted_limits)
-        self._hold.replace(candidate.detector)
+        self.hold.replace(candidate.detectors)
         if candidate.probe and self.running.probe:
             candidate.probe.take_over(self.running.probe)
-        self.running, self.drift = candidate, None
+        self.running, self.drift, self._checks.rules = candidate, None, candidate.rules
         self._stepper.replace(candidate.controller)
         self._actuators.take_limits(candidate.controller)
 
     def decide(self, tick: int, reading: Reading) -> Decision:
         """Return what to do about `reading`, taken `tick` periods after the start."""
-        mapping, controller = self._mapping, self.running.controller
-        read, absurd = screened(reading.values, controller.spec, mapping.shed)
-        missing = reading.missing + absurd
-        if faults := reading.faults or self._overrides.unknown(read):
-            return Decision(read, faults + missing)
+        decision = self._decide(tick, self._checks.screen(reading))
+        earlier = self.alarms
+        self.alarms = self._checks.alarms | self._actuators.alarms | self.running.unattended()
+        for subject in self.alarms.keys() - earlier.keys():
+            self._on_event(self.alarms[subject])
+        return decision
+
+    def confirm(self, accepted: dict[str, float]) -> None:
+        """Take the part of the last command that the server accepted."""
+        self._actuators.confirm(accepted)
+
+    def _decide(self, tick: int, reading: Reading) -> Decision:
+        mapping, controller, read = self._mapping, self.running.controller, reading.values
+        dispensable = mapping.dispensable(read)
+        faults = {s: why for s, why in reading.faults.items() if s not in dispensable}
+        missing = [why for s, why in reading.faults.items() if s in dispensable]
+        # Without the others, nobody knows where the actuators are, or who has them.
+        if faults.keys() - {*mapping.outputs, *mapping.setpoints}:
+            return Decision(read, [*faults.values(), *missing])
+        if unknown := self._overrides.unknown(read):
+            return Decision(read, [*faults.values(), *unknown, *missing])
         if mapping.overrides or mapping.shed:
-            missing += self._overrides.apply(
-                controller, self.running.fitted_limits, self._hold.shed(read)
-            )
-        out = controller.out_of_service
+            limits = self.running.fitted_limits
+            missing += self._overrides.apply(controller, limits, self.hold.shed(read))
+        out, active = controller.out_of_service, self._write and bool(read.get(ENABLE, True))
         values = read | dict.fromkeys(out, math.nan)
-        active = self._write and bool(values.get(ENABLE, True))
+        waiting = self._observe(tick, values, active)
+        values |= dict.fromkeys(self._actuators.doubted, math.nan)
+        missing += self._actuators.remarks
+        if faults or waiting:
+            return self._retreat(values, active, [*faults.values(), *waiting, *missing])
         probing = active and not (self._probe_on_drift and self.drift is None)
         command: dict[str, float] = {}
         remarks = ["no output is in service"]
@@ -97,9 +127,9 @@ class Supervisor:
             values, command, remarks = self._step(tick, values, reading.ahead, probing)
             if not command:
                 return Decision(values, remarks + missing)
-        self._actuators.observe(values)
-        if self._hold.update(tick, values | {name: read[name] for name in out}, active, out):
-            return self._hold_frozen(values, active, missing)
+        if self.hold.update(tick, values | {name: read[name] for name in out}, active, out):
+            self._stepper.restart()  # its history is of readings that were false
+            return self._retreat(values, active, missing)
         if not command:
             return Decision(values, remarks + missing)
         remarks += missing + self._stepper.stand_ins(values) + self._detect_drift(tick, values)
@@ -108,9 +138,21 @@ class Supervisor:
         command = self._actuators.rounded(command)
         return Decision(values, remarks, command, active and bool(command), held=False)
 
-    def confirm(self, accepted: dict[str, float]) -> None:
-        """Take the part of the last command that the server accepted."""
-        self._actuators.confirm(accepted)
+    def _observe(self, tick: int, values: dict[str, float], active: bool) -> list[str]:
+        """Find where the actuators are and which outputs are lost. Return any reason to wait."""
+        actuators, outputs = self._actuators, self.running.outputs
+        waiting = actuators.observe(values, active, self._stepper.starts_at(tick))
+        y, readbacks, d, _, _ = columns_of(values, self._mapping)
+        self._hindsight.add(tick, np.array([*actuators.positions.values()]), readbacks, y, d)
+        if (departed := actuators.undecided) and (
+            real := self._hindsight.bears_out(departed, outputs)
+        ) is not None:
+            actuators.decide(real)
+            if real:
+                self._stepper.restart()  # its history has moves that were never made
+        lost = [name for name in self._mapping.outputs if math.isnan(values[name])]
+        self.hold.lose(lost, active, partial(self._hindsight.before_surprise, outputs=outputs))
+        return waiting
 
     def _step(
         self, tick: int, values: dict[str, float], ahead: Mapping[str, list[float]], probing: bool
@@ -120,15 +162,17 @@ class Supervisor:
         if probe:
             probe.advance(probing)
             values, ahead = probe.with_setpoints(values), probe.with_previews(ahead)
+        positions = zip(self._mapping.readbacks, self._actuators.positions.values(), strict=True)
+        believed = values | dict(positions)
         command, remarks = self._stepper.step(
-            tick, probe.hidden(values) if probe else values, ahead
+            tick, probe.hidden(believed) if probe else believed, ahead
         )
         if command and controller.status & _GAVE_WAY:
             remarks += [
                 f"the {what} of {name} gives way" for name, what in controller.gave_way.items()
             ]
         if command and probe:
-            command, remarks = probe.added(command, values), remarks + ["probing"] * probing
+            command, remarks = probe.added(command, believed), remarks + ["probing"] * probing
         return values, command, remarks
 
     def _detect_drift(self, tick: int, values: dict[str, float]) -> list[str]:
@@ -146,8 +190,10 @@ class Supervisor:
             self._on_event("The plant agrees with the controller's model again.")
         return [f"drift: {self.drift}"] if self.drift else []
 
-    def _hold_frozen(self, values: dict[str, float], active: bool, missing: list[str]) -> Decision:
-        self._stepper.restart()  # its history is of a plant that did not respond
-        command, remarks = self._hold.retreat(active)
-        values = values | dict.fromkeys(self._hold.frozen, math.nan)
-        return Decision(values, remarks + missing, command, bool(command))
+    def _retreat(self, values: dict[str, float], active: bool, reasons: list[str]) -> Decision:
+        """Hold, and write only what undoes a failed sensor's moves."""
+        command, remarks = self.hold.retreat(active)
+        if command:
+            self._stepper.restart()
+        values = values | dict.fromkeys(self.hold.frozen, math.nan)
+        return Decision(values, remarks + reasons, command, bool(command))

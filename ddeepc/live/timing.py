@@ -60,6 +60,10 @@ class Clock:
                 self._next += 1
                 return self._next - 1
 
+    def retry(self) -> None:
+        """Offer the last tick again, if it can still be met by then."""
+        self._next -= 1
+
 
 class Backoff:
     """Waits between tries to connect, which double until a connection has lasted a while."""
@@ -69,13 +73,13 @@ class Backoff:
 
     def next_wait(self) -> float:
         """Return the seconds to wait before the next try."""
-        wait, self._wait = self._wait, min(2 * self._wait, LONGEST_WAIT)
+        wait, self._wait = self._wait, min(2 * self._wait or FIRST_WAIT, LONGEST_WAIT)
         return wait
 
     def connection_lasted(self, seconds: float) -> None:
-        """Note that a connection broke after `seconds`. A brief one counts as a failed try."""
+        """Note that a connection broke after `seconds`. Unless that is brief, try again at once."""
         if seconds > LONGEST_WAIT:
-            self._wait = FIRST_WAIT
+            self._wait = 0.0
 
 
 async def unless_stopped(work: Coroutine[Any, Any, T], stop: asyncio.Event) -> T | None:

@@ -58,6 +58,21 @@ def interval(
     return low, high
 
 
+def typed_range(flag: str, name: str, text: str) -> tuple[float, float]:
+    """Return the ends of a flag's `text` LOW:HIGH, infinite where a side is empty."""
+    try:
+        first, last = (side.strip() for side in text.split(":"))
+        low, high = float(first or "-inf"), float(last or "inf")
+    except ValueError:
+        low = high = np.nan
+    if not low < high:
+        raise DeePCError(
+            f"{flag} {name}={text} is not a range. Write LOW:HIGH with the lower number "
+            f"first, as in {name}=0:100, or leave one side empty."
+        )
+    return low, high
+
+
 def rates(given: Any, inputs: Sequence[str], kept: Array | None = None) -> Array:
     """Return each input's largest change in a step, infinite where there is none."""
     rate = per_column("rate_limits", given, inputs, np.inf)

@@ -1,4 +1,4 @@
-"""An exported deep_rollout, compiled strictly, behind as much of Python's interface as tests use."""
+"""An exported deep_rollout, compiled, behind as much of Python's interface as tests use."""
 
 import ctypes
 import subprocess

@@ -3,6 +3,7 @@
 import argparse
 import asyncio
 import math
+import os
 import socket
 from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
 from functools import cache, wraps
@@ -14,6 +15,7 @@ from asyncua import ua
 
 import ddeepc
 from ddeepc.cli import run
+from ddeepc.live.checks import Tolerances
 from ddeepc.live.loop import Loop
 from ddeepc.live.mapping import map_nodes
 from ddeepc.live.presets import PRESETS
@@ -21,27 +23,19 @@ from ddeepc.live.timing import Timer
 from ddeepc.live.transports.opcua.connection import OpcUa
 from ddeepc.live.transports.opcua.session import Address
 from ddeepc.live.transports.opcua.simulator import Simulator
-from tests import EXAMPLE
+from tests import heater
+from tests.sharing import FOLDER, once
 
-COLUMNS = ["Q1", "Q2"], ["T1", "T2"], "time"
-# deep_rollout, stored so that no test trains it. It was fitted to `heater_log()` with
-# u_limits=(0, 100), rate_limits=10, width=16, batches=120 and batch_size=48.
-HEATER = Path(__file__).with_name("heater.ddeepc")
 HIGH, RATE = 60.7, 4.6  # neither is a float32 or an integer, and both round upwards
-NEVER = {"T1": math.inf, "T2": math.inf}  # as `frozen_after`, where a test's plant stands still
-
-
-@cache
-def heater_log():
-    return ddeepc.read_log(EXAMPLE, *COLUMNS)
+NEVER = Tolerances(frozen_after={"T1": math.inf, "T2": math.inf})  # where a plant stands still
 
 
 @cache
 def regularized():
     return ddeepc.fit(
-        heater_log(),
+        heater.log(),
         "deepc_regularized",
-        model=heater_model(),
+        model=heater.model(),
         u_limits=(0, HIGH),
         rate_limits=RATE,
         t_ini=4,
@@ -49,15 +43,28 @@ def regularized():
     )
 
 
+@once
+def limited():
+    """The default controller with a rate limit, and a small network that is quick to train."""
+    effort = {"width": 16, "batches": 120, "batch_size": 48}
+    return ddeepc.fit(
+        heater.log(), model=heater.model(), u_limits=(0, 100), rate_limits=10, **effort
+    )
+
+
 @cache
-def heater_model():
-    return ddeepc.identify(heater_log())
+def stored():
+    """Return the path of a file with `limited()`, in today's format."""
+    path = Path(os.environ[FOLDER], f"{os.getpid()}", "heater.ddeepc")
+    path.parent.mkdir(exist_ok=True)
+    limited().save(path)
+    return path
 
 
 @cache
 def linear():
     """Today's deep_rollout, without the network that would take a minute."""
-    return ddeepc.fit(heater_log(), model=heater_model(), u_limits=(0, 100), network=False)
+    return ddeepc.fit(heater.log(), model=heater.model(), u_limits=(0, 100), network=False)
 
 
 @cache
@@ -65,7 +72,7 @@ def ranged():
     """T2 has no set-point but must stay above 36, and Q2 should be off."""
     problem = {"y_limits": {"T2": (36, None)}, "output_weights": [1, 0], "input_targets": [None, 0]}
     return ddeepc.fit(
-        heater_log(), model=heater_model(), u_limits=(0, 100), network=False, **problem
+        heater.log(), model=heater.model(), u_limits=(0, 100), network=False, **problem
     )
 
 
@@ -221,7 +228,7 @@ class HeaterServer(Driver):
     async def drop_connections(self):
         for transport in list(self.simulator.server.iserver.asyncio_transports):
             transport.close()
-        await self.resume()
+        await self._next_pause()
         assert "Connection lost" in self.events[-1]
 
 

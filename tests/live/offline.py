@@ -6,6 +6,7 @@ import numpy as np
 
 import ddeepc
 from ddeepc.live.candidate import Candidate
+from ddeepc.live.checks import Tolerances
 from ddeepc.live.mapping import map_nodes
 from ddeepc.live.record import Sample
 from ddeepc.live.supervisor import Supervisor
@@ -20,7 +21,10 @@ class Offline:
     def __init__(self, controller, seed=0, probe_size=0.0, probe_on_drift=False):
         self.plant, self.x, self.u = Heater(), np.array([Heater.cold]), np.zeros(2)
         self.mapping = map_nodes(Heater.inputs, Heater.outputs, False, tracked=controller.tracked)
-        running, self.events = Candidate(controller.copy(), self.mapping, {}, probe_size), []
+        running, self.events = (
+            Candidate(controller.copy(), self.mapping, Tolerances(), probe_size),
+            [],
+        )
         self.supervisor = Supervisor(
             running, self.mapping, True, self.events.append, probe_on_drift
         )
@@ -38,7 +42,7 @@ class Offline:
             )
             values |= zip(self.mapping.setpoints, map(float, setpoints), strict=False)
             tick = len(self.samples)
-            decision = self.supervisor.decide(tick, Reading(values, []))
+            decision = self.supervisor.decide(tick, Reading(values))
             self.supervisor.confirm(decision.command)
             status = "; ".join(["written", *decision.remarks])
             self.samples.append(

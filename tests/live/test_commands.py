@@ -16,7 +16,7 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import rsa
 
 from ddeepc.cli import main
-from tests.live.harness import HEATER, reserved_port
+from tests.live.harness import reserved_port, stored
 
 PASSWORD = "pässword; two words"
 
@@ -75,7 +75,7 @@ def test_the_loop_drives_the_simulator_and_outlives_it(port, tmp_path):
     with ExitStack() as stack:
         server = stack.enter_context(started(tmp_path / "first.txt", *serve))
         server.until("Try:")
-        words = "run", HEATER, "--opcua", url, "--write", "--setpoint", "T1=50"
+        words = "run", stored(), "--opcua", url, "--write", "--setpoint", "T1=50"
         loop = stack.enter_context(started(tmp_path / "run.txt", *words))
         loop.until("100 times real time")
         assert "(set 50)" in loop.until("written", 12)
@@ -92,7 +92,7 @@ def test_the_loop_drives_the_simulator_and_outlives_it(port, tmp_path):
 
     (path,) = tmp_path.glob("heater-*.csv")
     record = pd.read_csv(path)
-    restart = record["T1"].diff().idxmin()
+    restart = record["T1"].dropna().diff().idxmin()
     for part in record[:restart], record[restart:]:
         # Each server starts cold with its heaters off, whatever the loop wrote before.
         assert 0 < part["Q1.command"].dropna().iloc[0] <= 10
@@ -151,7 +151,7 @@ def run(secure, tmp_path, monkeypatch, capsys):
         monkeypatch.delenv("DDEEPC_OPCUA_PASSWORD", raising=False)
         if password:
             monkeypatch.setenv("DDEEPC_OPCUA_PASSWORD", password)
-        fixed = [str(HEATER), "--opcua", url, "--record", str(tmp_path / "record.csv")]
+        fixed = [str(stored()), "--opcua", url, "--record", str(tmp_path / "record.csv")]
         code = main(["run", *fixed, "--steps", "4", *flags.split()])
         text = "".join(capsys.readouterr())
         assert PASSWORD not in text
@@ -208,7 +208,7 @@ def test_a_plain_server_takes_a_password_on_request_and_is_never_a_fallback(run,
     with started(tmp_path / "out.txt", *words, DDEEPC_OPCUA_PASSWORD=PASSWORD) as server:
         url = server.until("Try:").split()[-1]
         assert "offers no SignAndEncrypt" in run(f"--user op {keys()}", url=url)[1]
-        words = "run", HEATER, "--opcua", url, "--user", "op", "--plain-password"
+        words = "run", stored(), "--opcua", url, "--user", "op", "--plain-password"
         with started(tmp_path / "run.txt", *words, DDEEPC_OPCUA_PASSWORD=PASSWORD) as loop:
             loop.until("advised", 3)
             assert loop.end(signal.SIGINT) == 0

@@ -7,7 +7,9 @@ import ddeepc
 from ddeepc.cli import main
 from ddeepc.diagnosis import diagnose
 from ddeepc.live.candidate import Candidate
-from tests.live.harness import HEATER, column, linear, ranged
+from ddeepc.live.checks import Tolerances
+from tests import CHECKOUT
+from tests.live.harness import column, linear, ranged, reserved_port
 from tests.live.offline import SETTLING, Offline
 
 
@@ -69,18 +71,26 @@ def test_test_moves_reach_a_spare_input_and_keep_the_limits():
         (["--write", "--probe-size", "2"], "together with --probe"),
         (["--write", "--probe", "--probe-size", "nan"], "Give a percentage"),
         (["--write", "--probe"], "Fit deep_rollout"),
+        (["--timeout", "0"], "above 0"),
+        (["--connect-timeout", "inf"], "at most"),
+        (["--valid", "y1=9:1"], "lower number first"),
+        (["--max-jump", "u1=2"], "NAME one of: y1, y1.setpoint"),
+        (["--readback-band", "u1=0"], "is no change"),
+        (["--setpoint", "y1=5500"], "--valid y1.setpoint=LOW:HIGH"),
         (["--follow"], "models:/NAME@champion"),
     ],
 )
 def test_flags_that_cannot_work_are_refused(flags, words, capsys):
-    assert main(["run", str(HEATER), "--opcua", "opc.tcp://127.0.0.1", *flags]) == 2
+    file = CHECKOUT / "tests/formats/1/deep_rollout.ddeepc"
+    with reserved_port() as port:
+        assert main(["run", str(file), "--opcua", f"opc.tcp://127.0.0.1:{port}", *flags]) == 2
     assert words in capsys.readouterr().err
 
 
 def test_test_moves_fade_out_when_another_controller_takes_over():
     loop = Offline(linear(), probe_size=0.1)
     loop.run(100)
-    loop.supervisor.replace(Candidate(linear().copy(), loop.mapping, {}, 0.1))
+    loop.supervisor.replace(Candidate(linear().copy(), loop.mapping, Tolerances(), 0.1))
     loop.run(50)
     setpoints = np.c_[column(loop.samples, "T1.setpoint"), column(loop.samples, "T2.setpoint")]
     changes = np.abs(np.diff(setpoints, axis=0)).max(axis=1)

@@ -16,7 +16,8 @@ from ddeepc.tracking import follower
 from ddeepc.tracking.registry import rollback
 from ddeepc.tracking.runs import register
 from ddeepc.tracking.store import open_store
-from tests.live.harness import column, heater_log, heater_model, linear, regularized
+from tests import heater
+from tests.live.harness import column, linear, regularized
 from tests.workspace import until
 
 MODEL = "heater-deep_rollout"
@@ -35,7 +36,7 @@ def test_the_loop_takes_what_is_sound_and_nothing_else(server, tmp_path, monkeyp
     monkeypatch.delenv("MLFLOW_TRACKING_URI", raising=False)
     monkeypatch.setattr(follower, "PAUSE", 0.05)
     calmer = ddeepc.fit(
-        heater_log(), model=heater_model(), u_limits=(0, 100), network=False, calm=3, t_ini=30
+        heater.log(), model=heater.model(), u_limits=(0, 100), network=False, calm=3, t_ini=30
     )
     promote(linear())
     said = []

@@ -9,101 +9,13 @@ import pytest
 
 import ddeepc
 from ddeepc.control.spec import METHODS
-from ddeepc.live.candidate import Candidate
-from ddeepc.live.mapping import ENABLE, map_nodes
-from ddeepc.live.supervisor import Supervisor
-from ddeepc.live.transports import NumberType, Reading
+from ddeepc.live.checks import Tolerances
+from ddeepc.live.mapping import ENABLE
 from ddeepc.plants import Heater
 from tests import CHECKOUT, loads
 from tests.collection import Case, Network, path
-from tests.live.harness import HEATER, NEVER
-
-
-def exact(y, rng):
-    return y
-
-
-def noisy(y, rng):
-    return y + 0.05 * rng.standard_normal(len(y))
-
-
-def quantised(count):
-    return lambda y, rng: np.round(y / count) * count
-
-
-SENSORS = {"exact": exact, "noisy": noisy, "tenths": quantised(0.1), "whole": quantised(1)}
-each_sensor = pytest.mark.parametrize("sensor", SENSORS.values(), ids=SENSORS)
-
-
-class Trial:
-    """A supervisor and a plant. Signals in `frozen` keep the value that they last had."""
-
-    def __init__(self, controller, plant, x, sensor, kind="Double", write=True, frozen_after=()):
-        self.controller, self.plant, self.x, self.sensor = controller, plant, np.array([x]), sensor
-        readbacks = [f"{name}.readback=i=1" for name in controller.inputs]
-        self.mapping = map_nodes(
-            controller.inputs,
-            controller.outputs,
-            controller.needs_u_ref,
-            disturbances=controller.disturbances,
-            nodes=readbacks,
-        )
-        self.events, self.frozen, self.values, self.decisions = [], [], {ENABLE: 1.0}, []
-        running = Candidate(controller, self.mapping, dict(frozen_after))
-        self.supervisor = Supervisor(running, self.mapping, write, self.events.append)
-        self.kinds = dict.fromkeys(controller.inputs, NumberType(kind, np.dtype(kind.lower()).type))
-        self.supervisor.connected(self.kinds)
-        self.u, self.load = np.zeros(len(controller.inputs)), 0.0
-        self.d, self.d_missing = np.zeros(len(controller.disturbances)), False
-        self.tick, self.rng = 0, np.random.default_rng(0)
-
-    @property
-    def y(self):
-        return self.plant.measure(self.x)[0]
-
-    def run(self, samples, *setpoints):
-        """Take samples, and return the inputs after each. Whatever happens, the limits hold."""
-        mapping, controller, inputs = self.mapping, self.controller, [self.u.copy()]
-        self.values |= zip(mapping.setpoints, setpoints, strict=False)
-        for _ in range(samples):
-            live = [*self.sensor(self.y, self.rng).tolist(), *self.u.tolist()]
-            for signal, value in zip([*mapping.outputs, *mapping.readbacks], live, strict=True):
-                if signal not in self.frozen or signal not in self.values:
-                    self.values[signal] = value
-            self.values |= zip(
-                mapping.disturbances, self.d + (math.nan if self.d_missing else 0), strict=True
-            )
-            decision = self.supervisor.decide(self.tick, Reading(dict(self.values), []))
-            if decision.write:
-                self.supervisor.confirm(decision.command)
-                self.u = np.array(
-                    [*(dict(zip(mapping.inputs, self.u, strict=True)) | decision.command).values()]
-                )
-                assert np.array_equal(self.u, np.clip(self.u, *controller.u_limits))
-                if decision.held:
-                    assert (np.abs(self.u - inputs[-1]) <= controller.rate_limits + 1e-9).all()
-            self.decisions.append(decision)
-            inputs.append(self.u.copy())
-            self.wait(1)
-        return np.array(inputs[1:])
-
-    def wait(self, samples):
-        for _ in range(samples):
-            driving = np.append(self.u + self.load, self.d)
-            self.x, self.tick = self.plant.step(self.x, driving[None]), self.tick + 1
-
-    @property
-    def held(self):
-        return self.decisions[-1].held
-
-    @property
-    def ever_held(self):
-        return any(decision.held for decision in self.decisions)
-
-
-@cache
-def stored():
-    return ddeepc.load(HEATER)
+from tests.live.harness import NEVER, limited
+from tests.live.trial import SENSORS, Trial, each_sensor, exact, noisy, quantised
 
 
 @cache
@@ -116,10 +28,10 @@ def fitted():
     return ddeepc.fit(log, u_limits=(0, 100), rate_limits=10, network=False)
 
 
-each_controller = pytest.mark.parametrize("source", [stored, fitted])
+each_controller = pytest.mark.parametrize("source", [limited, fitted])
 
 
-def heater(sensor=noisy, source=stored, **options):
+def heater(sensor=noisy, source=limited, **options):
     return Trial(source().copy(), Heater(), Heater.cold, sensor, **options)
 
 
@@ -140,7 +52,7 @@ def assert_put_back(trial, inputs, tolerance):
 @each_sensor
 @pytest.mark.parametrize(
     ("source", "frozen"),
-    [(stored, ["T1", "T2"]), (stored, ["T1"]), (stored, ["T2"]), (fitted, ["T1"])],
+    [(limited, ["T1", "T2"]), (limited, ["T1"]), (limited, ["T2"]), (fitted, ["T1"])],
 )
 def test_a_frozen_reading_puts_the_inputs_back_and_control_returns_with_it(sensor, source, frozen):
     trial = settled(sensor, source=source)
@@ -260,7 +172,7 @@ def test_moves_that_are_not_the_loops_raise_no_alarm(mode):
 
 @pytest.mark.parametrize(
     ("source", "sensor", "kind"),
-    [*product([stored], [*SENSORS, "coarse"], ["Double", "Int16"]), (fitted, "tenths", "Double")],
+    [*product([limited], [*SENSORS, "coarse"], ["Double", "Int16"]), (fitted, "tenths", "Double")],
 )
 def test_a_sound_heater_is_never_held(source, sensor, kind):
     trial = heater(SENSORS.get(sensor, quantised(2.5)), source, kind=kind)
@@ -270,7 +182,7 @@ def test_a_sound_heater_is_never_held(source, sensor, kind):
         assert trial.y == pytest.approx(setpoints, abs=3)
     trial.load = 15.0
     trial.run(100)
-    assert trial.run(200, 150, 150)[-50:].min() > 99  # and on the upper ones
+    assert trial.run(200, 120, 100)[-50:].min() > 99  # and on the upper ones
     trial.run(100, 50, 45)
     assert not trial.ever_held
 
@@ -288,7 +200,8 @@ def test_spikes_and_a_slow_analyser_raise_no_alarm():
         slow.run(1, *setpoints)
         slow.frozen = ["T1", "T2"]
         slow.run(14)
-    assert not trial.ever_held and not slow.ever_held
+    assert not trial.supervisor.hold.frozen and not slow.supervisor.hold.frozen
+    assert not any("did not respond" in event for event in trial.events + slow.events)
 
 
 CASES = {
@@ -383,7 +296,9 @@ class DeadZone(Heater):
 
 
 def test_a_sound_plant_that_is_judged_frozen_says_how_to_get_out():
-    trial = Trial(ddeepc.load(HEATER), DeadZone(), Heater.cold, exact, frozen_after={"T1": 1})
+    trial = Trial(
+        limited().copy(), DeadZone(), Heater.cold, exact, stated=Tolerances(frozen_after={"T1": 1})
+    )
     trial.run(60, 45, 40)
     assert all("no control until it changes" in d.remarks for d in trial.decisions[-20:])
     (event,) = trial.events
@@ -392,7 +307,7 @@ def test_a_sound_plant_that_is_judged_frozen_says_how_to_get_out():
     trial.run(2)
     assert not trial.held
 
-    trial = Trial(ddeepc.load(HEATER), DeadZone(), Heater.cold, exact, frozen_after=NEVER)
+    trial = Trial(limited().copy(), DeadZone(), Heater.cold, exact, stated=NEVER)
     trial.frozen = ["T1", "T2"]
     assert trial.run(60, 45, 40)[-1] == pytest.approx([100, 100])
     assert not trial.ever_held

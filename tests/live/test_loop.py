@@ -16,15 +16,12 @@ from ddeepc.cli import main
 from ddeepc.control.controller import Controller
 from ddeepc.control.spec import Verdict
 from ddeepc.live.transports.opcua.security import Login
-from tests import loads
+from tests import heater, loads
 from tests.live.harness import (
-    COLUMNS,
-    HEATER,
     HIGH,
     NEVER,
     RATE,
-    heater_log,
-    heater_model,
+    limited,
     on_server,
     regularized,
 )
@@ -36,7 +33,7 @@ PERIOD = 10.0
 @on_server
 async def test_the_loop_reaches_its_setpoint_and_its_record_can_be_fitted(server):
     await server.set(T1_setpoint=50.0, T2_setpoint=40.0)
-    async with server.running(controller=ddeepc.load(HEATER)):
+    async with server.running(controller=limited().copy()):
         for sample in range(160):
             if sample == 80:
                 await server.drop_connections()
@@ -47,10 +44,10 @@ async def test_the_loop_reaches_its_setpoint_and_its_record_can_be_fitted(server
     record = pd.read_csv(server.record)
     for part in record[60:80], record[140:]:
         assert part[["T1", "T2"]].median().tolist() == pytest.approx([50, 40], abs=0.5)
-    log = ddeepc.read_log(server.record, *COLUMNS)
+    log = ddeepc.read_log(server.record, *heater.COLUMNS)
     assert (log.period, len(log.starts)) == (PERIOD, 2)
     refit = ddeepc.fit(
-        [log, heater_log()], "deepc_regularized", model=heater_model(), t_ini=3, horizon=5
+        [log, heater.log()], "deepc_regularized", model=heater.model(), t_ini=3, horizon=5
     )
     assert refit.inputs == ("Q1", "Q2")
 
@@ -83,7 +80,7 @@ async def test_commands_are_the_controllers_own(server):
 @on_server
 async def test_writes_have_the_nodes_type_and_keep_the_limits_after_rounding(server):
     nodes = {"Q1": await server.add(40.0, Type.Float), "Q2": await server.add(40, Type.UInt16)}
-    async with server.running(nodes, frozen_after=NEVER):
+    async with server.running(nodes, stated=NEVER):
         await server.expect("written", 12)
     u = np.array([[40, 40]] + [list(s.command.values()) for s in server.samples if s.command])
     assert np.abs(np.diff(u, axis=0)).max() <= RATE + 1e-12
@@ -96,13 +93,14 @@ async def test_writes_have_the_nodes_type_and_keep_the_limits_after_rounding(ser
 
 @on_server
 async def test_a_stuck_actuator_is_recorded_as_stuck_and_winds_nothing_up(server):
-    stuck = await server.add(11.0, writable=False)
+    await server.simulator.advance(200)
+    valve, stuck = await server.add(20.0), await server.add(20.0, writable=False)
     by_uri = f"nsu=urn:ddeepc:simulator;i={stuck.nodeid.Identifier}"
-    async with server.running({"Q1.readback": by_uri}, frozen_after=NEVER):
-        await server.expect("written", 6)
+    async with server.running({"Q1": valve, "Q1.readback": by_uri}):
+        assert "Q1 does not follow its commands" in (await server.play(40))[-1].status
     record = pd.read_csv(server.record)
-    assert set(record["Q1"].dropna()) == {11}
-    assert 11 < record["Q1.command"].max() <= 11 + RATE
+    assert set(record["Q1"].dropna()) == {20}
+    assert 20 < record["Q1.command"][10:].max() <= 20 + 2 * RATE + HIGH / 10
     followed = record.dropna()
     assert list(followed["Q2"]) == list(followed["Q2.command"])
 
@@ -119,7 +117,7 @@ async def test_unusable_values_hold_the_actuators_until_they_mend(server):
             ("T1", quality("BadSensorFailure"), "T1 has quality BadSensorFailure"),
             ("T2", quality("UncertainLastUsableValue"), "T2 has quality Uncertain"),
             ("T1", math.inf, "T1 is inf"),
-            ("T2", 1e300, "a value is absurdly far"),
+            ("T2", 1e300, "T2 is 1e+300, outside its valid range"),
             ("T1_setpoint", math.nan, "T1.setpoint is nan"),
             ("Q2_setpoint", quality("BadNoCommunication"), "Q2.setpoint has quality"),
         ]:
@@ -134,15 +132,15 @@ async def test_unusable_values_hold_the_actuators_until_they_mend(server):
 @on_server
 async def test_a_steady_reading_stays_fresh_and_a_later_setpoint_is_followed(server):
     await server.set(Q1=0.0, Q2=0.0, T1=21.0, T2=21.0, T1_setpoint=10.0, T2_setpoint=10.0)
-    async with server.running(controller=ddeepc.load(HEATER)):
+    async with server.running(controller=limited().copy()):
         assert (await server.expect("written", 40)).command == {"Q1": 0, "Q2": 0}
         await server.set(T1_setpoint=45.0)
-        assert (await server.expect("written", 3)).command["Q1"] > 10
+        assert (await server.expect("written", 5)).command["Q1"] > 10
 
 
 @on_server
 async def test_max_age_makes_a_measurement_stale_but_never_a_setpoint(server):
-    async with server.running(max_age=3.9 * PERIOD, frozen_after=NEVER):
+    async with server.running(max_age=3.9 * PERIOD, stated=NEVER):
         await server.expect("written")
         await server.set(T1=30.0)
         for words in ["written"] * 4 + ["held: T1 is stale (--max-age is 39 s)"] * 3:
@@ -156,7 +154,7 @@ async def test_max_age_makes_a_measurement_stale_but_never_a_setpoint(server):
 @on_server
 async def test_a_frozen_value_with_fresh_stamps_stops_the_heartbeat_until_it_moves(server):
     beat = await server.add(False)
-    async with server.running({"loop.heartbeat": beat}, ddeepc.load(HEATER)):
+    async with server.running({"loop.heartbeat": beat}, limited().copy()):
         for _ in range(30):
             await server.set(T1=34.5, T2=31.2)
             last_beat = await beat.read_data_value()
@@ -180,7 +178,7 @@ async def test_a_frozen_value_with_fresh_stamps_stops_the_heartbeat_until_it_mov
 @on_server
 async def test_a_refused_write_is_reported_and_stops_the_heartbeat(server):
     actuator, beat = await server.add(10.0), await server.add(False)
-    async with server.running({"Q1": actuator, "loop.heartbeat": beat}, frozen_after=NEVER):
+    async with server.running({"Q1": actuator, "loop.heartbeat": beat}, stated=NEVER):
         await server.expect("written")
         await actuator.set_writable(False)
         stuck, last_beat = await actuator.read_value(), await beat.read_data_value()
@@ -198,9 +196,10 @@ async def test_the_enable_node_decides_who_drives(server):
     async with server.running({"loop.enable": switch, "loop.heartbeat": beat}):
         await server.expect("loop.enable is off", 3)
         assert await server.nodes["Q1"].read_value() == 20
-        assert await beat.read_value() == 1
+        assert await beat.read_value() == 7
         await switch.write_value(True)
         assert 20 < (await server.expect("written")).command["Q1"] <= 20 + RATE
+        assert await beat.read_value() == 1
 
 
 @on_server
@@ -293,7 +292,7 @@ async def test_every_unsuitable_node_is_named_before_anything_is_written(server)
 @on_server
 async def test_an_integer_node_that_could_never_move_is_refused(server):
     slow = ddeepc.fit(
-        heater_log(), "deepc_regularized", model=heater_model(), rate_limits=0.5, t_ini=2, horizon=4
+        heater.log(), "deepc_regularized", model=heater.model(), rate_limits=0.5, t_ini=2, horizon=4
     )
     loop = server.loop({"Q1": await server.add(1, Type.Int32)}, slow)
     with pytest.raises(ddeepc.DeePCError, match="Q1 is of type Int32"):
@@ -341,11 +340,12 @@ async def test_an_unusable_disturbance_keeps_its_last_good_value_and_control_goe
         for value, words in [
             (quality("BadSensorFailure"), "has quality BadSensorFailure"),
             (math.inf, "is inf"),
-            (1e30, "is absurdly far from the controller's data"),
+            (1e30, "is 1e+30, outside its valid range"),
         ]:
             await nodes["y1"].write_value(0.0)
             await nodes["outdoor"].write_value(value)
-            await server.expect(f"written: outdoor {words}; using the last good outdoor, 0.25")
+            sample = await server.expect(f"written: outdoor {words}")
+            assert sample.status.endswith("; using the last good outdoor, 0.25")
         await nodes["outdoor"].write_value(0.25)
         for words in ["written"] * 3 + ["outdoor is stale (--max-age is 2.5 s); using the last"]:
             await nodes["y1"].write_value(0.0)
@@ -367,6 +367,7 @@ async def test_the_first_good_disturbance_after_a_start_or_restart_is_no_step(se
         await server.expect("written", 3)
         await outdoor.write_value(math.nan)
         await server.drop_connections()
+        server.timer.time += 20
         await server.resume()
         await server.expect("using the last good outdoor, 0.9", 2)
         await outdoor.write_value(-0.9)

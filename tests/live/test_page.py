@@ -8,7 +8,7 @@ import httpx
 import pytest
 
 from ddeepc import Controller, DeePCError
-from tests.live.harness import HEATER, linear
+from tests.live.harness import linear, stored
 from tests.study.browser import browser
 from tests.workspace import until
 
@@ -91,4 +91,4 @@ def test_it_is_read_only_and_stuck_browsers_delay_no_sample(server, page):
         assert client.get("/board.py").status_code == 404
         assert client.get("/", headers={"Host": "other.invalid"}).status_code == 403
         with pytest.raises(DeePCError, match="another with --page-port"):
-            server.command(stack, HEATER, "--page-port", port)
+            server.command(stack, stored(), "--page-port", port)

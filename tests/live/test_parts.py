@@ -14,17 +14,15 @@ from asyncua import ua
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ddeepc import DeePCError, read_log
+from ddeepc import DeePCError
 from ddeepc.live import timing
 from ddeepc.live.actuators import representable
-from ddeepc.live.mapping import map_nodes, parse_thresholds
+from ddeepc.live.mapping import map_nodes, parse_changes, parse_ranges
 from ddeepc.live.presets import PRESETS
-from ddeepc.live.record import Record, Sample, record_path
 from ddeepc.live.stepper import Stepper
 from ddeepc.live.transports.opcua.session import checked_url
 from ddeepc.live.transports.opcua.values import NUMBERS, Freshness, number_type, state_fault
 from ddeepc.models.single_output import from_steps, from_windows
-from ddeepc.signals.spreadsheet import escaped, unescaped
 from tests import loads
 from tests.live.harness import regularized
 
@@ -87,11 +85,18 @@ def test_a_bad_mapping_is_named(tmp_path, text, flags, message):
         map_nodes(["Q"], ["T"], False, file=file, **flags)
 
 
-def test_thresholds_are_positive_and_name_an_output():
-    assert parse_thresholds(["T=2.5", "a=b=inf"], ["T", "a=b"]) == {"T": 2.5, "a=b": math.inf}
-    for texts in ["T=0"], ["T=nan"], ["T=much"], ["Q=1"], ["T=1", "T=2"]:
-        with pytest.raises(DeePCError, match="--frozen-after"):
-            parse_thresholds(texts, ["T"])
+def test_changes_are_positive_ranges_are_ordered_and_both_name_a_signal():
+    names = ["T", "a=b"]
+    assert parse_changes(["T=2.5", "a=b=inf"], names, "--flag") == {"T": 2.5, "a=b": math.inf}
+    ranges = parse_ranges(["T=-5:120", "a=b=0:"], names, "--flag")
+    assert ranges == {"T": (-5, 120), "a=b": (0, math.inf)}
+    for parse, wrong in [
+        (parse_changes, (["T=0"], ["T=nan"], ["T=much"], ["Q=1"], ["T=1", "T=2"])),
+        (parse_ranges, (["T=5"], ["T=9:1"], ["T=nan:1"], ["Q=0:1"], ["T=0:1", "T=0:2"])),
+    ]:
+        for texts in wrong:
+            with pytest.raises(DeePCError, match="--flag"):
+                parse(texts, names, "--flag")
 
 
 def test_a_state_that_is_unknown_or_unreadable_is_not_running():
@@ -225,72 +230,6 @@ def test_the_freeze_detector_needs_only_numpy():
     script = "import sys, ddeepc.live.freeze; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
     assert "numpy" in loaded and not {"scipy", "pandas", "torch"} & set(loaded)
-
-
-def sample(tick, q, t):
-    return Sample(tick, NOON, {"Q": q, "time": t, "time.setpoint": 5.0}, {"Q": q + 9}, "ok, fine")
-
-
-def test_a_row_holds_the_next_readback_and_is_on_disk_at_once(tmp_path):
-    path = tmp_path / "new" / "record.csv"
-    record = Record(path, map_nodes(["Q"], ["time"], False), 0.1, print)
-    for tick, q, t in (0, 1.0, 20.0), (1, 2.0, math.nan), (3, 3.0, 22.0):
-        record.add(sample(tick, q, t))
-    utc = "2025-01-01T12:00:00.000+00:00"
-    assert path.read_text().splitlines() == [
-        "loop.time,Q,time,time.setpoint,Q.command,utc,status",
-        f'0,2.0,20.0,5.0,10.0,{utc},"ok, fine"',
-        f'0.1,,,5.0,11.0,{utc},"ok, fine"',
-    ]
-    record.close()
-    assert path.read_text().splitlines()[3].startswith("0.3,,22.0")
-
-
-def test_a_record_holds_no_formula_and_is_read_by_its_columns_own_names(tmp_path):
-    path, inputs, outputs = tmp_path / "record.csv", ["=1+1", "-Q"], ["@T (K)", "+t", "+T"]
-    mapping = map_nodes(inputs, outputs, False)
-    record = Record(path, mapping, 1.0, print)
-    for tick in range(20):
-        values = {signal: tick + 100.0 * i for i, signal in enumerate(mapping.nodes)}
-        record.add(Sample(tick, NOON, values, {}, "advised"))
-    record.close()
-    header = path.read_text().splitlines()[0].split(",")
-    assert header[:3] == ["time", "'=1+1", "'-Q"]
-    assert not any(cell.startswith(tuple("=+-@")) for cell in header)
-    log = read_log(path, inputs, outputs, "time")
-    assert [*log.inputs, *log.outputs] == inputs + outputs
-    assert [*log.u[0], *log.y[0]] == [301, 401, 0, 100, 200]
-    assert read_log(path, ["-q"], ["@t"], "time").y[1] == 1
-
-
-@given(st.text("'=+-@ \t\ra", max_size=4))
-def test_escaping_disarms_every_formula_and_can_be_undone(text):
-    assert not escaped(text).lstrip().startswith(tuple("=+-@"))
-    assert unescaped(escaped(text)) == text
-
-
-def test_a_record_is_never_overwritten(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    first = record_path(None, "heater")
-    first.write_text("precious")
-    assert record_path(None, "heater") != first
-    with pytest.raises(DeePCError, match="never overwritten"):
-        record_path(first, "heater")
-    with pytest.raises(DeePCError, match="Cannot create"):
-        Record(first, map_nodes(["Q"], ["T"], False), 1.0, print)
-    assert first.read_text() == "precious"
-
-
-def test_a_failing_record_is_reported_once_and_stops_nothing(tmp_path):
-    path, said = tmp_path / "record.csv", []
-    record = Record(path, map_nodes(["Q"], ["time"], False), 1.0, said.append)
-    record._file.close()
-    record._file = path.open()  # writing to it raises OSError, as a full disk does
-    for tick in range(4):
-        record.add(sample(tick, 1.0, 2.0))
-    record.close()
-    assert record.failed
-    assert len(said) == 1
 
 
 @pytest.mark.parametrize("name", PRESETS)

@@ -82,7 +82,7 @@ def _signals(sample: Sample, loop: Loop) -> list[dict[str, Any]]:
             # The first that applies is shown, and says whether it is an alarm.
             states = [
                 (switched_off, "out of service", False),
-                (name in running.detector.frozen, "frozen", True),
+                (name in loop.supervisor.hold.frozen, "frozen", True),
                 (name in controller.out_of_service, "shed", True),
                 (math.isnan(value), "no good value", True),
                 (name in controller.manual, "in manual", False),
@@ -123,6 +123,7 @@ def _alarms(sample: Sample, loop: Loop, signals: list[dict[str, Any]]) -> list[s
         alarms.append("The plant is far outside the range that the controller learned from.")
     if drift := loop.supervisor.drift:
         alarms.append(f"The plant has changed: {drift}.")
+    alarms += loop.supervisor.alarms.values()
     if controller.verdict == "doubtful":
         alarms.append("The controller's verdict is doubtful.")
     return alarms + [f"{each['name']}: {each['state']}." for each in signals if each["alarm"]]

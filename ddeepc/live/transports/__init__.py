@@ -1,11 +1,16 @@
 """What the loop needs of a protocol. Each protocol is a package here."""
 
+import asyncio
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
 from ddeepc.errors import DeePCError
 from ddeepc.live.mapping import NodeMap
 from ddeepc.live.timing import Timer
+
+# Seconds to wait for an answer. A small PLC takes far longer over a secure handshake.
+TIMEOUT, CONNECT_TIMEOUT = 4.0, 20.0
+SERVER = ""  # no signal has this name
 
 
 class ConnectionLost(DeePCError):
@@ -29,10 +34,8 @@ class Reading:
 
     values: dict[str, float]
     """Every signal that is read or fixed, in the plant's units; NaN if it cannot be used."""
-    faults: list[str]
-    """What keeps the loop from acting on them; empty if nothing does."""
-    missing: list[str] = field(default_factory=list)
-    """Why a signal is NaN that the loop can do without."""
+    faults: dict[str, str] = field(default_factory=dict)
+    """By signal, why it cannot be used, in words that name it. `SERVER` concerns them all."""
     ahead: dict[str, list[float]] = field(default_factory=dict)
     """The coming values of a set-point or disturbance, by column, from the next period on."""
 
@@ -42,10 +45,16 @@ class Connection(Protocol):
 
     speed: float
     """Plant seconds in a second. Only our simulator can set it, so no real plant is sped up."""
+    lost: asyncio.Event
+    """Set if the connection breaks between requests, so that it can be back for the next."""
 
     @property
     def kinds(self) -> dict[str, NumberType]:
         """The type of each input's node."""
+
+    @property
+    def places(self) -> dict[str, str]:
+        """Where each input's node is, in the same words however the user has spelt it."""
 
     async def read(self, max_age: float) -> Reading:
         """Read all signals. A measurement is stale after `max_age` of the plant's seconds."""

@@ -18,13 +18,13 @@ from ddeepc.cli import main
 from ddeepc.control.controller import Controller
 from tests import CHECKOUT
 from tests.live.harness import (
-    HEATER,
     NEVER,
     RATE,
     Driver,
     on_server,
     regularized,
     reserved_port,
+    stored,
 )
 
 NODE = Path(__file__).with_name("node")
@@ -112,12 +112,12 @@ async def test_a_connection_that_fails_again_at_once_is_tried_ever_more_slowly(s
 
     server.call("dropOnWrite", True)
     fast = replace(regularized().spec, period=0.1)
-    async with server.running(controller=Controller(fast), frozen_after=NEVER):
+    async with server.running(controller=Controller(fast), stated=NEVER):
         assert [await wait_after_failure() for _ in range(7)] == [0.25, 0.5, 1, 2, 4, 5, 5]
         server.call("dropOnWrite", False)
         await server.expect("written", 60)
         server.call("dropOnWrite", True)
-        assert await wait_after_failure() == 0.25
+        assert await wait_after_failure() == 0
 
 
 @pytest.mark.parametrize("state", ["CommunicationFault", "Suspended", "Test"])
@@ -144,8 +144,11 @@ async def test_a_status_with_limit_or_info_bits_keeps_its_name(server):
             (codes.UncertainEngineeringUnitsExceeded | 0x600, "UnitsExceeded (high limit)"),
             (codes.BadSensorFailure | 0x500, "T1 has quality BadSensorFailure (low limit)"),
             (codes.BadDeviceFailure | 0x480, "T1 has quality BadDeviceFailure"),
+            (codes.GoodLocalOverride, "held: T1 has quality GoodLocalOverride, so it is not"),
+            (codes.Good | 0x700, "held: T1 has quality Good (constant)"),
             (codes.Good | 0x600, "written"),
         ]:
+            server.call("set", "T1.setpoint", 70, "Double", codes.GoodLocalOverride)
             server.call("set", "T1", 34.5, "Double", code)
             await server.expect(words)
 
@@ -217,7 +220,7 @@ def test_the_manuals_certificate_is_an_application_instance_certificate(client_c
 
 
 def test_the_manuals_certificate_is_refused_until_trusted(server, client_certificate, capsys):
-    words = ["run", str(HEATER), "--opcua", server.url, "--write", "--steps", "1"]
+    words = ["run", str(stored()), "--opcua", server.url, "--write", "--steps", "1"]
     words += ["--certificate", "client.pem", "--key", "client.key"]
     words += ["--server-certificate", server.certificate]
     assert main(words) == 2

@@ -1,5 +1,6 @@
 """One connection to a plant: its nodes checked once, then read and written together."""
 
+import asyncio
 import math
 from dataclasses import dataclass
 
@@ -7,7 +8,7 @@ from asyncua import Client, ua
 
 from ddeepc.live.mapping import ENABLE, NodeMap
 from ddeepc.live.timing import Timer
-from ddeepc.live.transports import Connection, NumberType, Reading
+from ddeepc.live.transports import SERVER, Connection, NumberType, Reading
 from ddeepc.live.transports.opcua.binding import Binding, bind
 from ddeepc.live.transports.opcua.services import Services, standard_value
 from ddeepc.live.transports.opcua.session import (
@@ -20,6 +21,7 @@ from ddeepc.live.transports.opcua.values import (
     Freshness,
     bad_status,
     content,
+    measurement,
     number,
     number_type,
     numbers,
@@ -41,9 +43,11 @@ class OpcUa:
         return self.address.url
 
     async def open(self, mapping: NodeMap, write: bool, timer: Timer) -> Connection:
-        connection = _Connection(await open_session(self.address), mapping, timer)
+        lost, timeout = asyncio.Event(), self.address.timeout
+        client = await open_session(self.address, lost)
+        connection = _Connection(client, Services(client, timeout), lost, mapping, timer)
         try:
-            with request_errors():
+            with request_errors(timeout):
                 await connection.bind(write)
         except BaseException:
             await connection.close()
@@ -52,9 +56,16 @@ class OpcUa:
 
 
 class _Connection:
-    def __init__(self, client: Client, mapping: NodeMap, timer: Timer) -> None:
+    def __init__(
+        self,
+        client: Client,
+        services: Services,
+        lost: asyncio.Event,
+        mapping: NodeMap,
+        timer: Timer,
+    ) -> None:
         self._client, self._mapping, self._timer = client, mapping, timer
-        self._services = Services(client)
+        self._services, self.lost = services, lost
         self._bindings: dict[str, Binding] = {}
         # Set-points and actuators may rest for days with one timestamp, so they never go stale.
         self._freshness = {name: Freshness() for name in mapping.outputs + mapping.disturbances}
@@ -64,13 +75,20 @@ class _Connection:
     def kinds(self) -> dict[str, NumberType]:
         return {name: number_type(self._bindings[name].kind) for name in self._mapping.inputs}
 
+    @property
+    def places(self) -> dict[str, str]:
+        protocol = self._client.uaclient.protocol
+        peer = protocol and protocol.transport and protocol.transport.get_extra_info("peername")
+        bound = ((name, self._bindings[name]) for name in self._mapping.inputs)
+        return {name: f"{peer} {each.node.to_string()} {each.index}" for name, each in bound}
+
     async def close(self) -> None:
         await close_session(self._client)
 
     async def read(self, max_age: float) -> Reading:
         mapping = self._mapping
         measured = mapping.outputs + mapping.disturbances
-        wanted = [*measured, *mapping.readbacks, *mapping.setpoints, ENABLE]
+        wanted = [*measured, *mapping.inputs, *mapping.readbacks, *mapping.setpoints, ENABLE]
         wanted += mapping.overrides + mapping.previews
         bindings = {signal: self._bindings[signal] for signal in wanted if signal in self._bindings}
         # The state comes last, so that it covers the values even if the request is split.
@@ -78,26 +96,23 @@ class _Connection:
             [*map(Binding.read_request, bindings.values()), *map(standard_value, SERVER_STATUS)]
         )
         if fault := state_fault(state):
-            return Reading(mapping.fixed | dict.fromkeys(bindings, math.nan), [fault])
-        now = self._timer.now()
-        reading, faults = Reading(dict(mapping.fixed), []), {}
+            return Reading(mapping.fixed | dict.fromkeys(bindings, math.nan), {SERVER: fault})
+        now, unneeded = self._timer.now(), {*mapping.inputs} - {*mapping.readbacks}
+        values, faults, ahead = dict(mapping.fixed), {}, {}
         for (signal, binding), result in zip(bindings.items(), results, strict=True):
             if signal in mapping.previews:
-                reading.ahead[signal.removesuffix(".ahead")], faults[signal] = numbers(result)
+                ahead[signal.removesuffix(".ahead")], faults[signal] = numbers(result)
                 continue
             data = binding.scalar(result)
-            value, fault = number(data)
-            if signal in self._freshness:
+            value, fault = (measurement if signal in measured else number)(data)
+            if signal in measured:
                 age = self._freshness[signal].age(data, now, content(server_time))
                 if not fault and age * self.speed > max_age:
                     value, fault = math.nan, f"is stale (--max-age is {max_age:g} s)"
-            reading.values[signal], faults[signal] = value, fault
-        dispensable = mapping.dispensable(reading.values).union(mapping.previews)
-        for signal, fault in faults.items():
-            if fault:
-                reasons = reading.missing if signal in dispensable else reading.faults
-                reasons.append(f"{signal} {fault}")
-        return reading
+            values[signal] = value
+            # Beside a read-back, an input's own node need not be readable.
+            faults[signal] = None if signal in unneeded else fault
+        return Reading(values, {s: f"{s} {why}" for s, why in faults.items() if why}, ahead)
 
     async def write(self, values: dict[str, float]) -> dict[str, str]:
         codes = await self._services.write(

@@ -29,8 +29,8 @@ class Services:
     request that is refused as too large is halved and sent again.
     """
 
-    def __init__(self, client: Client) -> None:
-        self._client = client
+    def __init__(self, client: Client, timeout: float) -> None:
+        self._client, self._timeout = client, timeout
         self._most: dict[str, int] = {}
 
     async def read_limits(self) -> None:
@@ -62,7 +62,7 @@ class Services:
         send: Callable[[list[Item]], Awaitable[list[Result]]],
     ) -> list[Result]:
         results: list[Result] = []
-        with request_errors():
+        with request_errors(self._timeout):
             while part := list(items[len(results) :][: self._most.get(service)]):
                 try:
                     answers = await send(part)

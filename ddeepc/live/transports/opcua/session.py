@@ -10,11 +10,10 @@ from asyncua import Client, ua
 from asyncua.crypto import security_policies as policies
 
 from ddeepc.errors import DeePCError
-from ddeepc.live.transports import ConnectionLost, LoginRefused
+from ddeepc.live.transports import CONNECT_TIMEOUT, TIMEOUT, ConnectionLost, LoginRefused
 from ddeepc.live.transports.opcua.security import PASSWORD_VARIABLE, Certificates, Login
 from ddeepc.live.transports.opcua.values import status_name
 
-TIMEOUT = 4.0  # s without an answer, after which the connection counts as lost
 POLICIES = (  # strongest first
     policies.SecurityPolicyAes256Sha256RsaPss,
     policies.SecurityPolicyBasic256Sha256,
@@ -32,6 +31,8 @@ class Address:
     url: str
     login: Login | None = None
     certificates: Certificates | None = None
+    timeout: float = TIMEOUT
+    connect_timeout: float = CONNECT_TIMEOUT
 
 
 class _Client(Client):
@@ -62,36 +63,48 @@ def checked_url(url: str) -> str:
 
 
 @contextmanager
-def request_errors() -> Iterator[None]:
+def request_errors(timeout: float, flag: str = "--timeout") -> Iterator[None]:
     """Turn whatever a request raises into `ConnectionLost`."""
     try:
         yield
     except DeePCError:
         raise
     except TimeoutError as error:
-        raise ConnectionLost(f"no answer in {TIMEOUT:g} s") from error
+        raise ConnectionLost(f"no answer within {flag} of {timeout:g} s") from error
     except ua.UaStatusCodeError as error:
         raise ConnectionLost(status_name(error.code)) from error
     except Exception as error:  # a broken connection comes out of asyncua as almost anything
         raise ConnectionLost(str(error) or type(error).__name__) from error
 
 
-async def open_session(address: Address) -> Client:
-    """Return a client connected to `address`: with certificates, an encrypted one or none."""
-    client = _Client(address.url, timeout=TIMEOUT, watchdog_intervall=TIMEOUT)
+async def open_session(address: Address, lost: asyncio.Event) -> Client:
+    """Return a client connected to `address`: with certificates, an encrypted one or none.
+
+    It sets `lost` when its socket closes, or when the server leaves its watchdog unanswered.
+    """
+
+    async def on_loss(_: Exception) -> None:
+        lost.set()
+
+    patience = address.connect_timeout
+    client = _Client(address.url, timeout=patience, watchdog_intervall=address.timeout)
+    client.connection_lost_callback = on_loss
     client.name = client.description = "ddeepc"
     client.application_uri = address.certificates.uri if address.certificates else "urn:ddeepc"
-    client.session_timeout = 60_000  # ms; a PLC has few sessions, so a lost one must free its place
+    # In ms. A PLC has few sessions, so a lost one must free its place.
+    client.session_timeout = int(1000 * max(60, 4 * address.timeout))
     if address.login:
         client.set_user(address.login.user)
         client.set_password(address.login.password)
     reached = False
     try:
-        with request_errors():
-            endpoints = await _Client(address.url, TIMEOUT).connect_and_get_server_endpoints()
+        with request_errors(patience, "--connect-timeout"):
+            endpoints = await _Client(address.url, patience).connect_and_get_server_endpoints()
             reached = True
             await _secure(client, endpoints, address)
             await client.connect()
+            assert client.uaclient.protocol
+            client.uaclient.protocol.timeout = address.timeout
     except BaseException as error:
         client.disconnect_socket()
         if isinstance(error, ConnectionLost):

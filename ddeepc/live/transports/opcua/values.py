@@ -22,6 +22,8 @@ NUMBERS: dict[ua.VariantType, Any] = {
     ua.VariantType.Double: np.float64,
 }
 _LIMITS = {1: "low limit", 2: "high limit", 3: "constant"}
+# Good qualities of a value that someone has put in the sensor's place.
+_NOT_MEASURED = "GoodLocalOverride", "GoodEdited", "GoodFaultStateActive", "GoodNoData"
 
 
 def content(data: ua.DataValue) -> Any:
@@ -38,8 +40,15 @@ def bad_status(code: ua.StatusCode | None) -> str | None:
     """Return the name of a Bad or Uncertain status, with any limit that it flags; else None."""
     if code is None or not code.value >> 30:  # a server may leave a Good status out
         return None
-    name, limit = status_name(code.value), _LIMITS.get(code.value >> 8 & 3)
-    return f"{name} ({limit})" if limit else name
+    return _quality(code.value)
+
+
+def _limit(code: int) -> str | None:
+    return _LIMITS.get(code >> 8 & 3)
+
+
+def _quality(code: int) -> str:
+    return f"{status_name(code)} ({_limit(code)})" if _limit(code) else status_name(code)
 
 
 def state_fault(data: ua.DataValue) -> str | None:
@@ -61,6 +70,15 @@ def number(data: ua.DataValue) -> tuple[float, str | None]:
     if not isinstance(value, int | float):
         return math.nan, "is not a number"
     return (float(value), None) if math.isfinite(value) else (math.nan, f"is {value}")
+
+
+def measurement(data: ua.DataValue) -> tuple[float, str | None]:
+    """As `number`, for a value that must also be the sensor's own. No command moves any other."""
+    value, fault = number(data)
+    code = data.StatusCode.value if data.StatusCode else 0
+    if not fault and (status_name(code) in _NOT_MEASURED or _limit(code) == "constant"):
+        return math.nan, f"has quality {_quality(code)}, so it is not measured"
+    return value, fault
 
 
 def numbers(data: ua.DataValue) -> tuple[list[float], str | None]:

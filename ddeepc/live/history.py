@@ -1,30 +1,11 @@
-"""Measured disturbances that fail and come back, without a hold and without a bump."""
+"""The past that a controller is given when it starts, or when a disturbance comes back."""
 
-import math
 from collections import deque
-from collections.abc import Collection
 
 import numpy as np
 
 from ddeepc.control.spec import MOST_ROWS, Spec
 from ddeepc.signals.log import Array
-
-FURTHEST = 1e6  # logged ranges away, where the controller refuses a value (dd_usable in step.c)
-
-
-def screened(
-    values: dict[str, float], spec: Spec, shed: Collection[str]
-) -> tuple[dict[str, float], list[str]]:
-    """Return `values` with NaN for each absurd disturbance or output in `shed`, and remarks."""
-    absurd = [
-        name
-        for names, scale in ((spec.disturbances, spec.d_scale), (spec.outputs, spec.y_scale))
-        for name, low, span in zip(names, scale.low, scale.span, strict=True)
-        if (name in spec.disturbances or name in shed)
-        and abs(values[name] - low) >= FURTHEST * span
-    ]
-    remarks = [f"{name} is absurdly far from the controller's data" for name in absurd]
-    return values | dict.fromkeys(absurd, math.nan), remarks
 
 
 class History:
@@ -62,12 +43,12 @@ class History:
     def past(self, count: int) -> tuple[Array, Array, Array | None]:
         """Return `count` rows of u, y and d before the latest sample, for `Controller.reset`."""
         window = list(self._rows)[-count - 1 :]
-        u, y, d = (_interpolated(np.array(rows)) for rows in zip(*window, strict=True))
+        u, y, d = (interpolated(np.array(rows)) for rows in zip(*window, strict=True))
         now = self.d
         return u[1:], y[:-1], None if now is None else np.where(np.isnan(d), now, d)[:-1]
 
 
-def _interpolated(table: Array) -> Array:
+def interpolated(table: Array) -> Array:
     """Fill each column's gaps with straight lines, and its ends with the nearest value."""
     rows = np.arange(len(table))
     for column in table.T:
