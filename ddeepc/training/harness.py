@@ -3,6 +3,7 @@
 import hashlib
 import logging
 import pickle
+import tempfile
 import time
 import warnings
 from collections.abc import Iterator
@@ -14,6 +15,8 @@ from typing import Any
 import numpy as np
 import pytorch_lightning as pl
 import torch
+from pytorch_lightning.plugins.environments import LightningEnvironment
+from pytorch_lightning.utilities import rank_zero_only
 from torch.nn.utils import parameters_to_vector
 from torch.utils.data import DataLoader
 
@@ -100,7 +103,7 @@ class _Watch(pl.Callback):
 def train(module: Module, spec: Spec, monitor: Monitor) -> None:
     """Run all of the module's epochs, from the checkpoint if that was made for this `spec`."""
     key, (progress, checkpoint, logger) = _key(spec), monitor
-    with _quiet():
+    with _quiet(), _outside_any_cluster() as alone:
         trainer = pl.Trainer(
             accelerator="cpu",
             devices=1,
@@ -110,6 +113,7 @@ def train(module: Module, spec: Spec, monitor: Monitor) -> None:
             enable_progress_bar=False,
             enable_model_summary=False,
             callbacks=[_Watch(progress, checkpoint, key)],
+            **alone,
         )
         resume = checkpoint if checkpoint and _holds(checkpoint, key) else None
         # Lightning steps once for each item of a loader, and a module draws its own batches. So
@@ -149,6 +153,22 @@ def _holds(checkpoint: Path, key: str) -> bool:
         raise DeePCError(
             f"{checkpoint} is not a training checkpoint. Delete it, or choose another path."
         ) from None
+
+
+@contextmanager
+def _outside_any_cluster() -> Iterator[dict[str, Any]]:
+    """Yield a Trainer's arguments for one process, also inside a job of SLURM, LSF or MPI.
+
+    Lightning would take the job's tasks for the ranks of one training, log from the first alone,
+    and resume from any hpc_ckpt file in its root folder.
+    """
+    marked: Any = rank_zero_only
+    rank, marked.rank = marked.rank, 0
+    try:
+        with tempfile.TemporaryDirectory() as empty:
+            yield {"plugins": [LightningEnvironment()], "default_root_dir": empty}
+    finally:
+        marked.rank = rank
 
 
 @contextmanager

@@ -4,6 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from pytorch_lightning.loggers import CSVLogger
+from pytorch_lightning.utilities import rank_zero_only
 
 import ddeepc
 from ddeepc import DeePCError
@@ -47,6 +48,19 @@ def test_training_resumes_to_the_same_file_unless_settings_changed(method, tmp_p
 
     assert first_epoch_after_a_stop() == (2, True)
     assert first_epoch_after_a_stop(u_limits=(-1, 1)) == (1, False)
+
+
+def test_each_task_of_a_slurm_job_trains_by_itself(tmp_path, monkeypatch):
+    alone = fitted("deep_i", tmp_path)
+    for name, value in {"JOB_NAME": "fit", "JOB_ID": "7", "NTASKS": "4", "PROCID": "2"}.items():
+        monkeypatch.setenv(f"SLURM_{name}", value)
+    monkeypatch.setattr(rank_zero_only, "rank", 2)  # Lightning reads it when it is imported
+    monkeypatch.chdir(tmp_path)
+    Path("hpc_ckpt_1.ckpt").write_text("another job's, from which Lightning would resume")
+    logger = CSVLogger(tmp_path)
+    assert fitted("deep_i", tmp_path, logger=logger) == alone
+    assert "train_loss" in Path(logger.log_dir, "metrics.csv").read_text()
+    assert rank_zero_only.rank == 2
 
 
 def test_another_file_is_not_taken_for_a_checkpoint(tmp_path):
