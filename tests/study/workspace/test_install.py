@@ -43,7 +43,16 @@ def no_git_identity(monkeypatch, tmp_path):
 
 
 @pytest.fixture(scope="module")
-def wheel(tmp_path_factory):
+def newer_headers():
+    """The C headers of the newest Python from 3.12 on that is on the path or in pyenv, if any."""
+    pyenv = Path(os.environ.get("PYENV_ROOT", Path.home() / ".pyenv"))
+    prefixes = [*(Path(path).parent for path in os.get_exec_path()), *pyenv.glob("versions/*")]
+    found = (path for prefix in prefixes for path in prefix.glob("include/python3.1[2-9]/Python.h"))
+    return max((path.parent for path in found), key=lambda path: path.name, default=None)
+
+
+@pytest.fixture(scope="module")
+def wheel(tmp_path_factory, newer_headers):
     source = tmp_path_factory.mktemp("source")
     for name in run("git", "ls-files", "-co", "--exclude-standard", cwd=CHECKOUT).splitlines():
         if (CHECKOUT / name).is_file():
@@ -51,6 +60,8 @@ def wheel(tmp_path_factory):
             shutil.copy(CHECKOUT / name, source / name)
     # The wheel from the sdist, and with another compiler than the checkout's if there is one.
     compiler = {"CC": "clang", "LDSHARED": "clang -shared"} if shutil.which("clang") else {}
+    if newer_headers:  # which are all that the building Python gives to the wheel's C
+        compiler["CPPFLAGS"] = f"-g -I{newer_headers}"
     run(sys.executable, "-m", "build", "--no-isolation", cwd=source, **compiler)
     (wheel,) = source.glob("dist/*.whl")
     return wheel
@@ -121,6 +132,20 @@ def light(wheel, tmp_path_factory):
 
 def test_one_wheel_serves_every_python(wheel):
     assert "-cp311-abi3-" in wheel.name
+
+
+@pytest.mark.skipif(sys.version_info >= (3, 12), reason="only 3.11 counts references to None")
+def test_a_wheel_from_a_newer_python_keeps_the_references_that_3_11_counts(
+    newer_headers, wheel, installed, tmp_path
+):
+    if not newer_headers:
+        pytest.skip("it needs the headers of Python 3.12 or later, on the path or in pyenv")
+    with ZipFile(wheel) as archive:
+        modules = [archive.read(name) for name in archive.namelist() if name.endswith(".so")]
+    assert [bytes(newer_headers) in module for module in modules] == [True, True]
+    script = Path(__file__).with_name("references.py")
+    lost = json.loads(run(installed / "python", script, cwd=tmp_path))
+    assert "step" in lost and lost == dict.fromkeys(lost, 0)
 
 
 def test_the_run_time_install_steps_and_runs_the_loop(light, tmp_path):

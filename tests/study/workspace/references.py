@@ -1,0 +1,49 @@
+"""A script that prints how many references to None, True and False each C entry point loses."""
+
+import json
+import sys
+
+import numpy as np
+
+import ddeepc
+from ddeepc.control._kernel import Kernel
+from ddeepc.models import _sensitivity
+
+CALLS = 20  # too few to free None, so that a failure names its function
+METHODS = [name for name in vars(Kernel) if not name.startswith("__")]
+FUNCTIONS = [name for name in vars(_sensitivity) if not name.startswith("__")]
+lost = dict.fromkeys(METHODS + FUNCTIONS, "never called")
+
+
+def references():
+    return sum(map(sys.getrefcount, (None, True, False)))
+
+
+def measured(function):
+    """Return `function`, but repeating its first call."""
+
+    def call(*arguments):
+        if lost[function.__name__] == "never called":
+            lost[function.__name__] = 0
+            function(*arguments)
+            before = references()
+            for _ in range(CALLS):
+                function(*arguments)
+            lost[function.__name__] = round((before - references()) / CALLS)
+        return function(*arguments)
+
+    return call
+
+
+if __name__ == "__main__":
+    for name in METHODS:
+        setattr(ddeepc.Controller, name, measured(getattr(Kernel, name)))
+    u = np.repeat(np.random.default_rng(0).uniform(0, 1, 30), 10)
+    log = ddeepc.Log(u, np.convolve(u, [0, 0.5, 0.3])[: len(u)])
+    controller = ddeepc.fit(log, t_ini=3, horizon=3, batches=1, width=8, batch_size=8)
+    controller.reset(0.5, 0.4)
+    controller.set_limits(u_limits=(0, 1))
+    controller.manual = controller.inputs
+    controller.step(0.4, 0.5)
+    measured(_sensitivity.fill)((1,) * 7, *np.ones((8, 1)), np.ones(2))
+    print(json.dumps(lost))
