@@ -15,6 +15,7 @@ from filelock import FileLock, Timeout
 from ddeepc.errors import DeePCError
 from ddeepc.study.runtime.environment import prepare
 from ddeepc.study.runtime.loopback import HOST, fetch
+from ddeepc.study.runtime.terminal import ANNOUNCEMENTS
 from ddeepc.study.serve.services import Services, require_free
 from ddeepc.tracking.workspace import find_workspace
 
@@ -85,14 +86,15 @@ def main(args: argparse.Namespace) -> None:
     schedule = _schedule(args.retrain, args.cron)
     watch = _watch(args.watch, records, args.every)
     prefect, mlflow = (f"http://{HOST}:{port}" for port in (args.port, args.mlflow_port))
-    with _services() as services:
+    news = Path(os.environ["PREFECT_HOME"], "announcements.log").resolve()
+    with _services() as services, news.open("a+", encoding="utf-8", errors="replace") as announced:
         print("Starting Prefect and MLflow ...", flush=True)
         _start_prefect(services, args.port)
         runs = _comparison(mlflow)  # first, so that MLflow's server finds a whole store
         if not elsewhere:
             _start_mlflow(services, args.mlflow_port)
         services.wait_for("prefect", lambda: fetch(f"{prefect}/api/health"))
-        _start_deployments(services, f"{prefect}/api", schedule, watch)
+        _start_deployments(services, f"{prefect}/api", schedule, watch, news)
         services.wait_for("mlflow", lambda: elsewhere or fetch(f"{mlflow}/health"))
         print(
             f"Prefect: {prefect}\nMLflow:  {runs}\n\n"
@@ -107,6 +109,7 @@ def main(args: argparse.Namespace) -> None:
         print("Serving. Ctrl-C stops everything.", flush=True)
         while True:
             services.watch()
+            print(announced.read(), end="", flush=True)
 
 
 def _port(text: str) -> int:
@@ -228,14 +231,15 @@ def _start_mlflow(services: Services, port: int) -> None:
     services.start("mlflow", words, settings)
 
 
-def _start_deployments(services: Services, api: str, schedule: list[str], watch: str) -> None:
+def _start_deployments(
+    services: Services, api: str, schedule: list[str], watch: str, news: Path
+) -> None:
     def last_poll() -> Any:
         answer = fetch(f"{api}/deployments/name/retrain/ddeepc")
         return answer and json.loads(answer)["last_polled"]
 
     earlier = last_poll()
     settings = {"PREFECT_API_URL": api, "PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL": "INFO"}
-    services.start(
-        "deployments", ["flows.deployments", *schedule], settings | {"DDEEPC_WATCH": watch}
-    )
+    settings |= {"DDEEPC_WATCH": watch, ANNOUNCEMENTS: str(news)}
+    services.start("deployments", ["flows.deployments", *schedule], settings)
     services.wait_for("deployments", lambda: last_poll() not in (None, earlier))

@@ -1,26 +1,34 @@
 """The model registry: loading from it, promotion to `champion`, and rollback."""
 
 import math
+import os
 import re
 import tempfile
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import NamedTuple
+from urllib.parse import urlsplit
 
 import numpy as np
 from mlflow import MlflowClient, artifacts
 from mlflow.entities.model_registry import ModelVersion, RegisteredModel
 from mlflow.exceptions import MlflowException
+from mlflow.utils.credentials import get_default_host_creds
+from mlflow.utils.file_utils import local_file_uri_to_path
+from mlflow.utils.rest_utils import augmented_raise_for_status, http_request
 
 from ddeepc.control.spec import Spec
 from ddeepc.control.storage import from_bytes
 from ddeepc.errors import DeePCError
+from ddeepc.tracking.database import SCHEME
 from ddeepc.tracking.flavor import FILE
-from ddeepc.tracking.store import open_store
+from ddeepc.tracking.store import is_served, is_shared_database, open_store
+from ddeepc.tracking.workspace import PROMOTE
 
 ALIAS = "champion"
+BLOCKED = "blocked"
+EXPERIMENT_TAG = "dvc_experiment"
 Figures = Mapping[str, float]
 
 
@@ -72,18 +80,13 @@ def find_model(client: MlflowClient, name: str) -> RegisteredModel | None:
         raise
 
 
-def files_of(client: MlflowClient, version: ModelVersion) -> set[str]:
-    """Return the names of the version's files that are still there. Its run may be gone."""
-    found = artifacts.list_artifacts(_location(client, version), tracking_uri=client.tracking_uri)
-    return {Path(file.path).name for file in found}
-
-
 def promote(
     client: MlflowClient,
     version: ModelVersion,
     figures: Figures,
     score: Callable[[bytes], Figures],
     doubtful: bool = False,
+    declare_lost: bool = False,
 ) -> str:
     """Decide whether `version` becomes champion, record the decision, and return it in words.
 
@@ -91,51 +94,98 @@ def promote(
     scenario. A version is judged once, so running a stage again never undoes a rollback.
     Nor does an upgrade, after which the same data and settings may give another file. A version
     that is `doubtful` never replaces a champion whose verdict is good.
+
+    The decision is put off inside a DVC experiment, and while the file of a version that it rests
+    on cannot be read. `declare_lost` gives such a version up for good.
     """
     if "promotion" in version.tags:
         return f"already {version.tags['promotion']}"
-    name, rmse = version.name, figures["rmse"]
-    champion = _require_model(client, name).aliases.get(ALIAS)
-    record = {"validation_rmse": rmse, "input_violations": figures["input_violations"]}
-    if figures["input_violations"] or not math.isfinite(rmse):
-        wins, reason = False, "it broke an input limit or ran away on validation"
-    elif champion is None or str(champion) == str(version.version):
-        wins, reason = True, "there was no champion"
-    elif twin := _rolled_back_twin(client, version):
-        wins, reason = False, f"version {twin}, of the same data and settings, was rolled back"
-    elif doubtful and _is_good(client, client.get_model_version(name, champion)):
-        wins, reason = False, f"its verdict is doubtful, and that of version {champion} is good"
-    else:
-        record["champion_version"] = champion
+
+    def tag(**tags: object) -> None:
+        for key, value in tags.items():
+            client.set_model_version_tag(version.name, version.version, key, str(value))
+
+    def read(other: ModelVersion) -> bytes | None:
         try:
-            rival = score(fetch(client, client.get_model_version(name, champion)))
-        except DeePCError as error:
-            wins, reason = True, f"version {champion} cannot run on this plant ({error})"
-        else:
-            record["champion_rmse"] = rival["rmse"]
-            record["champion_input_violations"] = rival["input_violations"]
-            # A champion that breaks today's limits has no claim to its better RMSE.
-            wins = bool(rival["input_violations"]) or not rmse > rival["rmse"]
-            reason = f"validation RMSE {rmse:.5f} against {rival['rmse']:.5f} of version {champion}"
-            if rival["input_violations"]:
-                reason += ", which breaks the present input limits"
+            from_bytes(file := fetch(client, other), _title(other))
+        except DeePCError:
+            if declare_lost:
+                client.set_model_version_tag(other.name, other.version, "lost", _now())
+            elif "lost" not in other.tags:
+                raise
+            return None
+        return file
+
+    if experiment := os.environ.get("DVC_EXP_NAME"):
+        tag(**{EXPERIMENT_TAG: experiment})
+        return (
+            f"not judged: it is an experiment. After `dvc exp apply {experiment}`, run `{PROMOTE}`."
+        )
+    champion = _champion(client, version.name)
+    try:
+        wins, reason, rival = _judge(client, version, champion, figures, score, doubtful, read)
+    except DeePCError as error:
+        tag(promotion_reason=f"{BLOCKED}: {error}")
+        return (
+            f"{BLOCKED}: {error} Then run `{PROMOTE}`. If that file is gone for good, "
+            "add the plant's name and --declare-lost."
+        )
+    if _champion(client, version.name) != champion:  # a rollback, or another workspace, came first
+        return promote(client, version, figures, score, doubtful, declare_lost)
     decision = "promoted" if wins else "rejected"
     if wins:
-        if "champion_version" in record:
-            client.set_model_version_tag(name, version.version, "replaced", champion)
-        client.set_registered_model_alias(name, ALIAS, version.version)
+        if rival:
+            tag(replaced=champion)
+        client.set_registered_model_alias(version.name, ALIAS, version.version)
+    tag(validation_rmse=figures["rmse"], input_violations=figures["input_violations"])
+    tag(**{f"champion_{key}": value for key, value in rival.items()})
     # The decision goes last: until it is written, a killed stage judges the version again.
-    for key, value in {**record, "promotion_reason": reason, "promotion": decision}.items():
-        client.set_model_version_tag(name, version.version, key, str(value))
+    tag(promotion_reason=reason, promotion=decision)
     client.set_tag(str(version.run_id), "promotion", f"{decision}: {reason}")
     return f"{decision}: {reason}"
+
+
+def _judge(
+    client: MlflowClient,
+    version: ModelVersion,
+    champion: str | None,
+    figures: Figures,
+    score: Callable[[bytes], Figures],
+    doubtful: bool,
+    read: Callable[[ModelVersion], bytes | None],
+) -> tuple[bool, str, dict[str, object]]:
+    """Return whether `version` wins, the reason, and the champion's facts if the two have met."""
+    rmse = figures["rmse"]
+    if figures["input_violations"] or not math.isfinite(rmse):
+        return False, "it broke an input limit or ran away on validation", {}
+    if champion in (None, str(version.version)):
+        return True, "there was no champion", {}
+    for other in client.search_model_versions(f"name = '{version.name}'"):
+        # One that was made champion again by hand is no longer refused.
+        refused = "rolled_back" in other.tags and str(other.version) != champion
+        if refused and (file := read(other)) and _twins(from_bytes(file), spec_of(client, version)):
+            reason = f"version {other.version}, of the same data and settings, was rolled back"
+            return False, reason, {}
+    facts: dict[str, object] = {"version": champion}
+    if not (file := read(client.get_model_version(version.name, str(champion)))):
+        return True, f"version {champion} was declared lost", facts
+    if doubtful and (verdict := from_bytes(file).verdict) and verdict.word == "good":
+        return False, f"its verdict is doubtful, and that of version {champion} is good", {}
+    try:
+        rival = score(file)
+    except DeePCError as error:
+        return True, f"version {champion} cannot run on this plant ({error})", facts
+    facts |= {key: rival[key] for key in ("rmse", "input_violations")}
+    reason = f"validation RMSE {rmse:.5f} against {rival['rmse']:.5f} of version {champion}"
+    if rival["input_violations"]:  # then it has no claim to its better RMSE
+        return True, f"{reason}, which breaks the present input limits", facts
+    return not rmse > rival["rmse"], reason, facts
 
 
 def rollback(name: str) -> tuple[str, str]:
     """Give the alias back to the version that the champion replaced; return both numbers."""
     with open_store(create=False) as client:
-        champion = _require_model(client, name).aliases.get(ALIAS)
-        if champion is None:
+        if (champion := _champion(client, name)) is None:
             raise DeePCError(f"{name} has no champion, so there is nothing to roll back.")
         before = client.get_model_version(name, champion).tags.get("replaced")
         existing = {str(v.version) for v in client.search_model_versions(f"name = '{name}'")}
@@ -144,10 +194,22 @@ def rollback(name: str) -> tuple[str, str]:
                 f"Version {champion} of {name} replaced no champion that is still in the registry, "
                 "so it stays. Set the alias in the MLflow UI to choose another version."
             )
+        try:
+            spec_of(client, client.get_model_version(name, before))
+        except DeePCError as error:
+            raise DeePCError(f"Version {champion} stays champion. {error}") from None
         client.set_registered_model_alias(name, ALIAS, before)
-        when = datetime.now(UTC).isoformat(timespec="seconds")
-        client.set_model_version_tag(name, champion, "rolled_back", f"to {before} at {when}")
-        return str(champion), before
+        client.set_model_version_tag(name, champion, "rolled_back", f"to {before} at {_now()}")
+        return champion, before
+
+
+def _champion(client: MlflowClient, name: str) -> str | None:
+    number = _require_model(client, name).aliases.get(ALIAS)
+    return None if number is None else str(number)
+
+
+def _now() -> str:
+    return datetime.now(UTC).isoformat(timespec="seconds")
 
 
 def _require_model(client: MlflowClient, name: str) -> RegisteredModel:
@@ -157,18 +219,10 @@ def _require_model(client: MlflowClient, name: str) -> RegisteredModel:
     raise DeePCError(f"The registry has no model {name!r}. It has: {known}.")
 
 
-def _is_good(client: MlflowClient, version: ModelVersion) -> bool:
-    with suppress(DeePCError):  # its file is gone
-        verdict = spec_of(client, version).verdict
-        return verdict is not None and verdict.word == "good"
-    return False
+def _twins(old: Spec, new: Spec) -> bool:
+    """Say whether the two were fitted to the same data with the same settings."""
 
-
-def _rolled_back_twin(client: MlflowClient, version: ModelVersion) -> str | None:
-    """Return a rolled-back version that was fitted to the same data with the same settings."""
-
-    def recipe(each: ModelVersion) -> dict[str, object]:
-        spec = spec_of(client, each)
+    def recipe(spec: Spec) -> dict[str, object]:
         limits, scales = spec.limits, (spec.u_scale, spec.y_scale)
         arrays = {
             name: getattr(limits, name) for name in ("u_low", "u_high", "y_low", "y_high", "rate")
@@ -182,33 +236,44 @@ def _rolled_back_twin(client: MlflowClient, version: ModelVersion) -> str | None
             "horizons": (spec.t_ini, spec.horizon),
         }
 
-    champion = str(_require_model(client, version.name).aliases.get(ALIAS))
-    for other in client.search_model_versions(f"name = '{version.name}'"):
-        # One that was made champion again by hand is no longer refused.
-        if "rolled_back" in other.tags and str(other.version) != champion:
-            with suppress(DeePCError):  # its file is gone
-                # A later release may know further settings.
-                if recipe(other).items() <= recipe(version).items():
-                    return str(other.version)
-    return None
+    return recipe(old).items() <= recipe(new).items()  # a later release may know further settings
 
 
-def _location(client: MlflowClient, version: ModelVersion) -> str:
-    return client.get_model_version_download_uri(version.name, version.version)
-
-
-def fetch(client: MlflowClient, version: ModelVersion) -> bytes:
-    """Return the content of the version's controller file."""
-    if FILE not in files_of(client, version):
+def fetch(client: MlflowClient, version: ModelVersion, name: str = FILE) -> bytes:
+    """Return the content of one of the version's files, by default the controller's."""
+    location = client.get_model_version_download_uri(version.name, version.version)
+    scheme = urlsplit(location).scheme
+    local = Path(local_file_uri_to_path(location), name) if scheme in ("", "file") else None
+    try:
+        if is_served() and (scheme == SCHEME or (local and not local.exists())):
+            # Only the server can reach it. MLflow's own UI asks for a model's files in this way.
+            query = {"name": version.name, "version": version.version, "path": name}
+            server = get_default_host_creds(client.tracking_uri)
+            answer = http_request(server, "/model-versions/get-artifact", "GET", params=query)
+            augmented_raise_for_status(answer)
+            return answer.content
+        if local:
+            return local.read_bytes()
+        with tempfile.TemporaryDirectory() as folder:
+            uri, store = f"{location}/{name}", client.tracking_uri
+            path = artifacts.download_artifacts(uri, dst_path=folder, tracking_uri=store)
+            return Path(path).read_bytes()
+    except Exception as error:  # each artifact store raises errors of its own
+        fault = getattr(error, "strerror", None) or str(error).strip().rpartition("\n")[2]
+        remedy = "Restore it, or see that this machine can reach it."
+        if local and is_shared_database():
+            remedy = (
+                "Run `python -m ddeepc.study.library` in the workspace that holds it, which "
+                "copies it into the shared database."
+            )
         raise DeePCError(
-            f"The file of {version.name} version {version.version} is gone from MLflow's "
-            "artifacts. Restore them, or load the controller from data/."
-        )
-    uri = f"{_location(client, version)}/{FILE}"
-    with tempfile.TemporaryDirectory() as folder:
-        path = artifacts.download_artifacts(uri, dst_path=folder, tracking_uri=client.tracking_uri)
-        return Path(path).read_bytes()
+            f"Cannot read the file of {_title(version)} at {location} ({fault}). {remedy}"
+        ) from error
 
 
 def spec_of(client: MlflowClient, version: ModelVersion) -> Spec:
-    return from_bytes(fetch(client, version), f"{version.name} version {version.version}")
+    return from_bytes(fetch(client, version), _title(version))
+
+
+def _title(version: ModelVersion) -> str:
+    return f"{version.name} version {version.version}"

@@ -23,10 +23,11 @@ from mlflow.types import ColSpec, Schema
 
 from ddeepc.control.controller import Controller
 from ddeepc.control.storage import read_spec
+from ddeepc.errors import DeePCError
 from ddeepc.signals.log import Log, fingerprint
 from ddeepc.tracking.flavor import DESCRIPTION, FILE, write_model
-from ddeepc.tracking.registry import files_of, find_model
-from ddeepc.tracking.store import experiment_id
+from ddeepc.tracking.registry import fetch, find_model
+from ddeepc.tracking.store import experiment_id, require_writable
 
 # The tag of every controller's run. It is empty until training ends.
 DIGEST = "controller_sha256"
@@ -50,6 +51,7 @@ def as_dataset(log: Log, name: str, source: str, context: str) -> DatasetInput:
 
 def create_run(client: MlflowClient, name: str, tags: Mapping[str, str]) -> str:
     """Return the id of a new run, tagged with the workspace's git commit."""
+    require_writable(client)
     run = client.create_run(experiment_id(client), run_name=name, tags={**tags, **_commit()})
     return run.info.run_id
 
@@ -83,7 +85,7 @@ def register(
         client.create_registered_model(model)
     experiment = experiment_id(client)
     training = active_run(client, run_id)
-    if version := _find_version(client, model, digest, file):
+    if version := version_of(client, model, file):
         if training and training.info.run_id != version.run_id:
             client.set_tag(training.info.run_id, "same_as_run", version.run_id)
             client.set_terminated(training.info.run_id)
@@ -145,17 +147,23 @@ def complete_curves(client: MlflowClient, run_id: str, curves: Curves) -> None:
     client.log_batch(run_id, metrics=missing)
 
 
-def _find_version(
-    client: MlflowClient, model: str, digest: str, file: bytes
-) -> ModelVersion | None:
+def version_of(client: MlflowClient, model: str, file: bytes) -> ModelVersion | None:
+    """Return the version that is this file, if it still has its run and its own copy."""
+    digest = hashlib.sha256(file).hexdigest()
     for version in client.search_model_versions(f"name = '{model}' and tag.sha256 = '{digest}'"):
-        if active_run(client, version.run_id) and FILE in (files := files_of(client, version)):
-            if DESCRIPTION not in files:  # the first release stored the bare file, in its run
+        if active_run(client, version.run_id) and _has(client, version, FILE):
+            if not _has(client, version, DESCRIPTION):  # the first release stored the bare file
                 with tempfile.TemporaryDirectory() as folder:
                     write_model(file, Path(folder), run_id=version.run_id)
                     client.log_artifact(version.run_id, str(Path(folder, DESCRIPTION)), "model")
             return client.get_model_version(model, version.version)
     return None
+
+
+def _has(client: MlflowClient, version: ModelVersion, name: str) -> bool:
+    with suppress(DeePCError):
+        return bool(fetch(client, version, name))
+    return False
 
 
 def _describe(client: MlflowClient, run_id: str, plant: str, controller: Controller) -> None:

@@ -1,6 +1,7 @@
 """Opening MLflow's store: the workspace's own SQLite file, or MLFLOW_TRACKING_URI."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -8,17 +9,19 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import sqlalchemy
 from alembic.migration import MigrationContext
 from filelock import FileLock
 from mlflow import MlflowClient
 from mlflow.exceptions import MlflowException
+from mlflow.utils.file_utils import local_file_uri_to_path
 from sqlalchemy.exc import SQLAlchemyError
 
-from ddeepc.errors import DeePCError
+from ddeepc.errors import DeePCError, MissingPackage, missing_extra
 from ddeepc.files import atomic_write
+from ddeepc.tracking.database import ROOT, engine_of, is_database
+from ddeepc.tracking.relocation import copy_files_to_database, relocate, store_new_files_in_database
 from ddeepc.tracking.workspace import find_workspace
 
 EXPERIMENT = "ddeepc"
@@ -39,18 +42,23 @@ def is_served() -> bool:
 def open_store(create: bool = True) -> Iterator[MlflowClient]:
     """Yield a client, and turn what MLflow raises into a `DeePCError`.
 
-    Without `create`, a workspace that has no store yet is an error.
+    Without `create`, a workspace that has no store yet is an error, and a shared one is only read.
     """
     try:
-        own = not os.environ.get("MLFLOW_TRACKING_URI")
+        own, shared = not os.environ.get("MLFLOW_TRACKING_URI"), is_shared_database()
         if own:
             _require_database(_database(), create)
+        elif shared:
+            _require_connection(tracking_uri())
         client = MlflowClient(tracking_uri())
         if own:
             _follow_move(client)
+        elif shared and create:
+            _share_files(client)
         yield client
     except (MlflowException, SQLAlchemyError) as error:
         fault = str(getattr(error, "orig", None) or error)  # without the statement that met it
+        fault = re.sub(r"(://[^/:@\s]*):[^@\s]*@", r"\1:***@", fault)
         raise DeePCError(f"MLflow's store failed: {fault}\n{_remedy(fault)}") from error
 
 
@@ -63,11 +71,33 @@ def experiment_id(client: MlflowClient) -> str:
     # Without this tag, the UI opens on a view for language models that hides the runs.
     kind = {"mlflow.experimentKind": "custom_model_development"}
     # A server keeps the files itself; a bare database would scatter them by working folder.
-    return client.create_experiment(EXPERIMENT, None if is_served() else _artifacts(), kind)
+    location = None if is_served() else ROOT if is_shared_database() else _artifacts().as_uri()
+    return client.create_experiment(EXPERIMENT, location, kind)
+
+
+def require_writable(client: MlflowClient) -> None:
+    """Refuse to record through a server that cannot take the experiment's files."""
+    if not (is_served() and (experiment := client.get_experiment_by_name(EXPERIMENT))):
+        return
+    location = experiment.artifact_location
+    unseen = (
+        _in_a_workspace(location) and not Path(local_file_uri_to_path(location)).parent.is_dir()
+    )
+    if location == ROOT or unseen:
+        raise DeePCError(
+            f"The server at MLFLOW_TRACKING_URI cannot take files for {location}, where its store "
+            "keeps them. Set that variable to the server's database itself."
+        )
 
 
 def migrate_store() -> Path | None:
-    """Migrate the workspace's own store if an older MLflow wrote it; return the copy made first."""
+    """Migrate the workspace's own store if an older MLflow wrote it; return the copy made first.
+
+    A shared database is not migrated, but gets the files that this workspace still holds for it.
+    """
+    if is_shared_database():
+        with open_store():
+            return None
     database = _database()
     if os.environ.get("MLFLOW_TRACKING_URI") or not database.exists():
         return None
@@ -107,8 +137,20 @@ def _uri(database: Path) -> str:
     return f"sqlite:///{database.as_posix()}"
 
 
-def _artifacts() -> str:
-    return (find_workspace() / "mlartifacts").as_uri()
+def _artifacts() -> Path:
+    return find_workspace() / "mlartifacts"
+
+
+def _in_a_workspace(location: str) -> bool:
+    return location.startswith("file:") and location.endswith("/mlartifacts")
+
+
+def is_shared_database() -> bool:
+    """Say whether the store is a database without a server, other than the workspace's own."""
+    uri = tracking_uri()
+    if uri.startswith("sqlite:///"):
+        return Path(uri.removeprefix("sqlite:///")).resolve() != _database().resolve()
+    return is_database(uri)
 
 
 def _engine(database: Path) -> sqlalchemy.Engine:
@@ -134,6 +176,25 @@ def _remedy(fault: str) -> str:
         f"Keep {_database()}, which holds the registry. See that it can be written and that "
         "no other program is locking it, and try again."
     )
+
+
+def _require_connection(uri: str) -> None:
+    """MLflow would retry for minutes a database that is down, or that refuses the password."""
+    try:
+        if not uri.startswith("sqlite"):
+            engine_of(uri).connect().close()
+    except ImportError as error:
+        if error.name == "psycopg":
+            raise missing_extra(error.name, "postgres") from error
+        driver = sqlalchemy.make_url(uri).get_driver_name()
+        raise MissingPackage(
+            f"MLFLOW_TRACKING_URI needs the database driver {driver}, which cannot be imported "
+            f"({error}). Install the package that provides it."
+        ) from error
+    except ValueError:
+        raise DeePCError(
+            "Cannot read MLFLOW_TRACKING_URI. Write it as postgresql://USER@HOST:PORT/DATABASE."
+        ) from None
 
 
 def _require_database(database: Path, create: bool) -> None:
@@ -167,28 +228,17 @@ def _without_pooling() -> Iterator[None]:
 
 
 def _follow_move(client: MlflowClient) -> None:
-    """Point the store at its artifacts again, if the workspace was moved or copied.
-
-    MLflow makes every local location absolute, and neither its client nor `mlflow db` can change
-    that of a run or a model. Resolving them here alone would leave its UI and `load_model`
-    reading, and a copy writing, the old folder. So this edits the rows, through MLflow's own
-    table classes.
-    """
+    """Point the store at its artifacts again, if the workspace was moved or copied."""
     experiment = client.get_experiment_by_name(EXPERIMENT)
-    old, new = experiment.artifact_location if experiment else "", _artifacts()
-    if old == new or not (old.startswith("file:") and old.endswith("/mlartifacts")):
-        return
-    from mlflow.store.model_registry.dbmodels.models import SqlModelVersion
-    from mlflow.store.tracking.dbmodels.models import SqlExperiment, SqlLoggedModel, SqlRun
+    old, new = experiment.artifact_location if experiment else "", _artifacts().as_uri()
+    if old != new and _in_a_workspace(old):
+        relocate(_engine(_database()), old, new)
 
-    columns: list[Any] = [
-        SqlExperiment.artifact_location,
-        SqlRun.artifact_uri,
-        SqlLoggedModel.artifact_location,
-        SqlModelVersion.source,
-        SqlModelVersion.storage_location,
-    ]
-    with _engine(_database()).begin() as connection:
-        for column in columns:
-            moved = {column: sqlalchemy.func.replace(column, old, new)}
-            connection.execute(sqlalchemy.update(column.class_).values(moved))
+
+def _share_files(client: MlflowClient) -> None:
+    """Bring into a shared database the files that earlier releases kept in a workspace."""
+    experiment = client.get_experiment_by_name(EXPERIMENT)
+    if experiment and _in_a_workspace(experiment.artifact_location):
+        store_new_files_in_database(tracking_uri(), experiment.experiment_id)
+    if _artifacts().is_dir():
+        copy_files_to_database(tracking_uri(), _artifacts())

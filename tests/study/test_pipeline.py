@@ -12,7 +12,10 @@ import pytest
 
 import ddeepc
 from ddeepc.study import run_stage, show_results
+from ddeepc.study.promote import promote_workspace
 from ddeepc.study.serve.processes import kill_all, process_tree
+from ddeepc.tracking.registry import fetch
+from ddeepc.tracking.runs import register
 from ddeepc.tracking.store import open_store
 from tests.study.browser import answers, browser
 from tests.workspace import BIN, HEADER, ROWS, STAGES, Workspace, free_ports, runs_by_name, until
@@ -191,7 +194,7 @@ def test_dvc_shows_metrics_and_plots(study, tmp_path):
 
 
 def test_a_fresh_clone_pulls_controllers_and_experiments_without_a_store(
-    study, tmp_path, prefect_api, capsys
+    study, tmp_path, prefect_api, capsys, monkeypatch
 ):
     remote = f"[core]\nremote = shelf\n['remote \"shelf\"']\nurl = {tmp_path / 'remote'}\n"
     (study.root / ".dvc/config.local").write_text(remote)
@@ -219,7 +222,12 @@ def test_a_fresh_clone_pulls_controllers_and_experiments_without_a_store(
     assert re.findall("Running stage '(.*)'", printed) == ["evaluate@heater"]
     old, new = (results(each, "heater")["deepc_regularized"] for each in (study, clone))
     assert new["trials"] == old["trials"] and new["input_bias"] != old["input_bias"]
+    monkeypatch.setenv("DVC_SITE_CACHE_DIR", clone.env["DVC_SITE_CACHE_DIR"])
     with clone.entered():
+        run_stage("evaluate", "heater")  # not even as the first version, by a later stage
+        with pytest.raises(ddeepc.DeePCError, match="There is no models:"):
+            ddeepc.load("models:/heater-deepc_regularized@champion")
+        promote_workspace(["heater"])
         assert ddeepc.load("models:/heater-deepc_regularized@champion").inputs == ("Q1", "Q2")
         assert runs_by_name()["heater-deepc_regularized"][0].inputs.dataset_inputs
 
@@ -291,3 +299,21 @@ def test_a_tracking_server_takes_the_place_of_the_workspaces_store(
     assert (
         f"{ui}/#/experiments/" in printed and "secret" not in printed and "not live" not in printed
     )
+
+
+def test_a_server_hands_out_the_files_that_only_it_can_reach(study, ui, tmp_path, monkeypatch):
+    file = (study.root / "data/grn/controllers/deepc.ddeepc").read_bytes()
+    monkeypatch.chdir(tmp_path)
+    # This path leads to the file from the server's folder, but not from ours.
+    with study.entered(), open_store() as client:
+        source = client.get_model_version("grn-deepc", "1").source
+        source = source.replace(study.root.as_uri(), "file:///proc/self/cwd")
+        in_a_folder = client.create_model_version("grn-deepc", source)
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", f"sqlite:///{study.root}/mlflow.db")
+    with open_store() as client:
+        in_the_database = register(client, "shared", "deepc", file)
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", ui)
+    with open_store() as client:
+        assert fetch(client, in_a_folder) == fetch(client, in_the_database) == file
+        with pytest.raises(ddeepc.DeePCError, match="the server's database itself"):
+            register(client, "served", "deepc", file)

@@ -10,9 +10,9 @@ from ddeepc.cli import main
 from ddeepc.study.shared.controllers import deserialize, serialize
 from ddeepc.tracking import store
 from ddeepc.tracking.open_runs import OpenRuns, close_abandoned_runs, end_run, failing_on_error
-from ddeepc.tracking.registry import promote
 from ddeepc.tracking.runs import log_figures, register
 from ddeepc.tracking.store import open_store
+from tests.tracking.offers import champion, offer, scoring
 from tests.workspace import Workspace
 
 
@@ -32,35 +32,10 @@ def client(folder, monkeypatch):
         yield client
 
 
-@pytest.fixture(scope="module")
-def files(tmp_path_factory):
-    """Four controllers, told apart by their setting r: 1 to 4."""
-    u = np.random.default_rng(0).uniform(0, 1, 80)
-    log = ddeepc.Log(u, np.convolve(u, [0, 0.5, 0.3])[:80])
-    path, files = tmp_path_factory.mktemp("files") / "c.ddeepc", {}
-    for r in range(1, 5):
-        ddeepc.fit(log, "deepc", t_ini=3, horizon=3, r=r).save(path)
-        files[r] = path.read_bytes()
-    return files
-
-
-def offer(client, plant, file, rmse, violations=0, rival=None):
-    """Register a file with these validation figures; `rival` gives the champion's."""
-    figures = {"rmse": rmse, "input_violations": violations}
-    return promote(client, register(client, plant, "deepc", file), figures, rival)
-
-
-def scoring(rmse, violations=0):
-    return lambda file: {"rmse": rmse, "input_violations": violations}
-
-
-def champion(plant):
-    return ddeepc.load(f"models:/{plant}-deepc@champion").origin["settings"]["r"]
-
-
-def remove_files(client, folder, model):
-    source = client.get_model_version(model, "1").source
-    shutil.rmtree(folder / source.removeprefix(f"{folder.as_uri()}/"))
+def stored(client, folder, model, version="1"):
+    return folder / client.get_model_version(model, version).source.removeprefix(
+        f"{folder.as_uri()}/"
+    )
 
 
 def as_pyfunc(address):
@@ -119,11 +94,43 @@ def test_the_champion_that_is_scored_is_the_champions_file(client, files):
     assert client.get_model_version("rival-deepc", "2").tags["champion_rmse"] == "0.5"
 
 
-def test_a_champion_whose_file_is_gone_is_replaced_and_the_reason_kept(client, files, folder):
-    offer(client, "gone", files[1], 0.5)
-    remove_files(client, folder, "gone-deepc")
-    assert offer(client, "gone", files[2], 0.9, rival=scoring(0.5)).startswith("promoted")
-    assert "gone" in client.get_model_version("gone-deepc", "2").tags["promotion_reason"]
+@pytest.mark.parametrize("fault", ["gone", "damaged"])
+def test_a_champion_that_cannot_be_read_blocks_promotion_until_it_can(client, files, folder, fault):
+    offer(client, fault, files[1], 0.5)
+    file = stored(client, folder, f"{fault}-deepc") / "controller.ddeepc"
+    file.unlink() if fault == "gone" else file.write_bytes(files[1][:-99])
+    said = offer(client, fault, files[2], 0.4, rival=scoring(0.5))
+    assert said.startswith("blocked") and f"{fault}-deepc version 1" in said
+    file.write_bytes(files[1])
+    assert champion(fault) == 1
+    assert offer(client, fault, files[2], 0.4, rival=scoring(0.5)).startswith("promoted")
+
+
+def test_a_rollback_needs_a_file_to_go_back_to_and_outlasts_the_one_it_leaves(
+    client, files, folder, capsys
+):
+    for r in (1, 2, 3):
+        offer(client, "left", files[r], 0.4, rival=scoring(0.5))
+    assert main(["rollback", "left-deepc"]) == 0
+    for version in "1", "3":
+        shutil.rmtree(stored(client, folder, "left-deepc", version))
+    assert (main(["rollback", "left-deepc"]), champion("left")) == (2, 2)
+    assert "Cannot read the file of left-deepc version 1" in capsys.readouterr().err
+    assert offer(client, "left", files[3], 0.4, rival=scoring(0.5)).startswith("blocked")
+    said = offer(client, "left", files[4], 0.6, rival=scoring(0.5), declare_lost=True)
+    assert said.startswith("rejected")  # the champion can be read, and so is not given up
+    assert offer(client, "left", files[1], 0.4, rival=scoring(0.5)).startswith("promoted")
+
+
+def test_a_champion_that_comes_during_the_judging_is_the_one_to_beat(client, files):
+    def score(file):
+        if file == files[1]:
+            offer(client, "race", files[3], 0.1, rival=scoring(0.5))
+        return scoring(0.5 if file == files[1] else 0.1)(file)
+
+    offer(client, "race", files[1], 0.5)
+    assert offer(client, "race", files[2], 0.4, rival=score).startswith("rejected")
+    assert champion("race") == 3
 
 
 def test_rollback_walks_back_through_the_champions_and_stays(client, files, capsys):
@@ -171,7 +178,7 @@ def test_the_store_is_found_from_below_by_variable_and_after_a_move(
 
     monkeypatch.delenv("MLFLOW_TRACKING_URI")
     shutil.copytree(folder, tmp_path / "moved")
-    remove_files(client, folder, "found-deepc")
+    shutil.rmtree(stored(client, folder, "found-deepc"))
     monkeypatch.chdir(tmp_path / "moved")
     assert champion("found") == 3
     assert as_pyfunc("models:/found-deepc@champion").metadata.signature
@@ -244,9 +251,9 @@ def windows():
 def test_a_version_is_an_mlflow_model_that_commands_what_the_running_controller_does(
     client, files, folder
 ):
-    source = register(client, "pyfunc", "deepc", files[1]).source
-    stored = folder / source.removeprefix(f"{folder.as_uri()}/")
-    assert {file.name for file in stored.iterdir()} == {"MLmodel", "controller.ddeepc"}
+    register(client, "pyfunc", "deepc", files[1])
+    names = {file.name for file in stored(client, folder, "pyfunc-deepc").iterdir()}
+    assert names == {"MLmodel", "controller.ddeepc"}
     model = as_pyfunc("models:/pyfunc-deepc/1")
     assert model.metadata.flavors.keys() == {"ddeepc", "python_function"}
     inputs = {each.name: each.shape for each in model.metadata.signature.inputs}
@@ -313,7 +320,8 @@ def test_training_goes_on_after_mlflow_gc_of_a_champions_run(first_release, file
         assert champion("new") == 1
         assert offer(client, "new", files[1], 0.5, rival=scoring(0.5)).startswith("promoted")
         # The first release kept the file in the run, so that champion is lost.
-        assert "is gone" in offer(client, "heater", files[2], 0.6, rival=scoring(0.5))
+        assert offer(client, "heater", files[2], 0.6).startswith("blocked")
+        assert "declared lost" in offer(client, "heater", files[2], 0.6, declare_lost=True)
         assert champion("heater") == 2
 
 

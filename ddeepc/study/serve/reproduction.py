@@ -1,5 +1,6 @@
 """Running DVC's stages for a deployment. No shell is involved."""
 
+import json
 import logging
 import os
 import subprocess
@@ -13,7 +14,13 @@ from ddeepc.study.shared.paths import PlantPaths
 
 # Under a deployment's run, Prefect shows what this logger is told.
 LOGGER = "ddeepc.stages"
+# The runner already starts one run at a time; this also holds against a run that outlived it.
+LOCK = Path(".dvc/tmp/deployment.lock")
 _LINES_OF_AN_ERROR = 12
+
+
+class StageRefused(DeePCError):
+    """A stage ran, and ended with a message of its own: neither DVC nor a crash stopped it."""
 
 
 def stages_for(chosen: list[str], plants: Iterable[str]) -> list[list[str]]:
@@ -28,7 +35,14 @@ def stages_for(chosen: list[str], plants: Iterable[str]) -> list[list[str]]:
 
 def reproduce(stage: list[str]) -> None:
     """Have DVC run the stage, if it is stale."""
-    _dvc("repro", *stage, logger=logging.getLogger(LOGGER))
+    # Controllers that DVC took from an experiment's cache would never be judged.
+    anew = ["--no-run-cache"] if stage[0].startswith("train@") else []
+    _dvc("repro", *stage, *anew, logger=logging.getLogger(LOGGER))
+
+
+def stale_stages(targets: list[str]) -> list[str]:
+    """Return the stale stages among `targets` and those that they depend on."""
+    return list(json.loads(_dvc("status", "--json", "--with-deps", *targets)[-1]))
 
 
 def _dvc(*words: str, logger: logging.Logger | None = None) -> list[str]:
@@ -56,5 +70,6 @@ def _dvc(*words: str, logger: logging.Logger | None = None) -> list[str]:
             raise
     if dvc.returncode:
         ending = "\n".join(lines[-_LINES_OF_AN_ERROR:])
-        raise DeePCError(f"`dvc {' '.join(words)}` failed:\n{ending}")
+        kind = StageRefused if ending.endswith(", exited with 2") else DeePCError
+        raise kind(f"`dvc {' '.join(words)}` failed:\n{ending}")
     return lines

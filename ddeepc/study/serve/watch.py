@@ -23,8 +23,9 @@ from ddeepc.study.serve.reproduction import LOGGER
 from ddeepc.study.serve.updates import PARAMS, Files, new_params
 from ddeepc.study.shared.files import files_in
 from ddeepc.study.shared.params import Logged, Params, PlantParams
+from ddeepc.study.shared.paths import PlantPaths
 from ddeepc.tracking.registry import ALIAS, Address, find_version, spec_of
-from ddeepc.tracking.runs import active_run, log_figures
+from ddeepc.tracking.runs import active_run, log_figures, version_of
 from ddeepc.tracking.store import open_store
 
 _METHOD = "deep_rollout"
@@ -48,11 +49,21 @@ class Retraining:
             client.set_model_version_tag(self.model, self.version, _TRIED, self.attempt)
 
     def outcome(self) -> tuple[bool, str]:
-        """Return whether there is a new champion, and the registry's reason."""
+        """Return whether the workspace's controller is the new champion, and the registry's reason.
+
+        It is an error if the registry has not decided.
+        """
+        # Not the latest version, which may be an experiment's or another workspace's.
+        plant = self.model.removesuffix(f"-{_METHOD}")
         with open_store(create=False) as client:
-            champion = find_version(client, Address(self.model, ALIAS))
-            latest = find_version(client, Address(self.model, number="latest"))
-        return str(champion.version) != self.version, latest.tags.get("promotion_reason", "")
+            ours = version_of(
+                client, self.model, PlantPaths(plant).controller(_METHOD).read_bytes()
+            )
+        tags = ours.tags if ours else {}
+        reason = tags.get("promotion_reason", "the registry has not judged it")
+        if not ours or "promotion" not in tags:
+            raise DeePCError(f"The new {self.model} was not promoted: {reason}")
+        return ALIAS in ours.aliases and str(ours.version) != self.version, reason
 
 
 def require_watchable(params: Params, plant: str, records: str) -> Logged:

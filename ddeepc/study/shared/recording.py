@@ -9,11 +9,12 @@ from mlflow.entities import DatasetInput
 from ddeepc.errors import DeePCError
 from ddeepc.evaluation.scenario import Scenario
 from ddeepc.signals.log import Log
+from ddeepc.study.runtime.terminal import announce
 from ddeepc.study.shared.controllers import Strategy, deserialize, validate
 from ddeepc.study.shared.experiment import ExperimentData, load_logs
 from ddeepc.study.shared.files import read_json
 from ddeepc.study.shared.paths import PlantPaths
-from ddeepc.tracking.registry import ALIAS, find_model, promote
+from ddeepc.tracking.registry import ALIAS, EXPERIMENT_TAG, find_model, promote
 from ddeepc.tracking.runs import as_dataset, log_figures, register
 from ddeepc.tracking.store import is_served, open_store, tracking_uri
 
@@ -41,6 +42,7 @@ def record_training(
     experiment: ExperimentData,
     validation: Scenario,
     run_id: str | None = None,
+    declare_lost: bool = False,
 ) -> str:
     """Register a controller and judge it against the champion; return the decision in words.
 
@@ -61,8 +63,9 @@ def record_training(
         log_figures(client, str(version.run_id), kept, "validation.")
         # Without a simulator, the figures are only as sound as the model that gave them.
         doubtful = experiment.learned and deserialize(file).verdict == "doubtful"
-        decision = promote(client, version, figures, score_champion, doubtful)
-    return f"{version.name} version {version.version} {decision}"
+        decision = promote(client, version, figures, score_champion, doubtful, declare_lost)
+    announce(words := f"{version.name} version {version.version} {decision}")
+    return words
 
 
 def record_results(
@@ -74,7 +77,8 @@ def record_results(
         datasets = datasets_of(plant, *load_logs(plant)) if generated else []
         version = register(client, plant, strategy.controller, strategy.file, datasets=datasets)
         model = find_model(client, version.name)
-        if model and ALIAS not in model.aliases and PlantPaths(plant).training.exists():
+        first = model and ALIAS not in model.aliases and EXPERIMENT_TAG not in version.tags
+        if first and PlantPaths(plant).training.exists():
             # The store is newer than the controller, as after `dvc pull`.
             kept = read_json(PlantPaths(plant).training)["controllers"][strategy.controller][
                 "validation"

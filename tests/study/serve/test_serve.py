@@ -6,6 +6,7 @@ import signal
 import subprocess
 import time
 from contextlib import ExitStack
+from datetime import UTC, datetime
 from itertools import takewhile
 
 import httpx
@@ -13,6 +14,7 @@ import numpy as np
 import pytest
 
 import ddeepc
+from ddeepc.study.serve.processes import kill_all, process_tree
 from ddeepc.study.serve.watch import plan_retraining
 from ddeepc.study.shared.params import load_params
 from ddeepc.tracking.store import open_store
@@ -91,6 +93,21 @@ class Served:
             self.prefect.post("/api/logs/filter", json=query | {"offset": k}) for k in (0, 200)
         )
         return " ".join(log["message"] for page in pages for log in page.json())
+
+    def backfill(self, flow):
+        """Have the flow's schedule make the runs of 20 past years, as if none had been started."""
+        url = f"/api/deployments/{self.deployment(flow)['id']}/schedule"
+        years = {"start_time": "2000-01-01T00:00:00Z", "end_time": "2020-01-01T00:00:00Z"}
+        self.prefect.post(url, json=years | {"min_runs": 9})
+
+    def queue(self):
+        """Return the flow and the id of each run that is due, in the order of the runner."""
+        flows = {self.deployment(flow)["id"]: flow for flow in ("study", "retrain", "watch")}
+        state, due = {"type": {"any_": ["SCHEDULED"]}}, {"before_": datetime.now(UTC).isoformat()}
+        query = {"flow_runs": {"state": state, "expected_start_time": due}}
+        query["sort"] = "EXPECTED_START_TIME_ASC"
+        runs = self.prefect.post("/api/flow_runs/filter", json=query).json()
+        return [(flows[run["deployment_id"]], run["id"]) for run in runs]
 
     def stage_runs(self):
         runs = self.prefect.post("/api/flow_runs/filter", json={}).json()
@@ -261,15 +278,44 @@ def test_a_busy_port_and_a_second_serve_are_refused(served):
     assert "already runs" in served.workspace.run(*command, check=False)
 
 
-def test_ctrl_c_undoes_the_run_in_progress_and_stops_everything(served, runs):
+@pytest.fixture(scope="module")
+def busy(served, runs):
+    """Start a run that never ends; return the workspace's contents before it."""
     before = contents(served.root)
-    # The stage waits to be stopped, so that the run cannot end first.
     stop = "import time; open('started', 'w'); time.sleep(3600)\n"
     (served.root / "flows/generate.py").write_text(stop)
     served.start("study", settings={"seed": 1})
     until((served.root / "started").exists)
+    return before
+
+
+def test_a_schedule_keeps_one_late_run_and_none_after_a_restart(served, busy):
+    mine = [("watch", served.start("watch", plant="heater", records="records")) for _ in "12"]
+    for flow in "watch", "retrain":
+        served.backfill(flow)
+    until(lambda: len(served.queue()) <= 4)
+    assert sorted(flow for flow, _ in served.queue()[:2]) == ["retrain", "watch"]
+    assert served.queue()[2:] == mine
+
+    late = {run for _, run in served.queue()[:2]}
+    for _, run in mine:
+        served.prefect.delete(f"/api/flow_runs/{run}")
+    env = served.workspace.env | {"PREFECT_API_URL": str(served.prefect.base_url.join("/api"))}
+    command = BIN / "python", "-m", "flows.deployments"
+    with subprocess.Popen(command, cwd=served.root, env=env) as restarted:
+        try:
+            until(lambda: not served.queue() or restarted.poll() is not None)
+        finally:
+            kill_all(process_tree(restarted.pid))
+    assert not [run for run in late if served.of_run("flow_runs", run)]  # dropped, and not started
+
+
+def test_ctrl_c_undoes_the_run_in_progress_and_stops_everything(served, busy):
     assert not (served.root / "data/heater/experiment").exists()
     served.process.send_signal(signal.SIGINT)
     assert served.process.wait(600) == 0
     assert not served.workspace.processes()
-    assert contents(served.root) == before
+    assert contents(served.root) == busy
+    printed = served.process.stdout.read()
+    assert "heater-deep_rollout version 1 promoted: there was no champion" in printed
+    assert "A run of study failed" in printed and "inside its control.y_limits" in printed

@@ -7,15 +7,19 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from dvc.lock import make_lock
 
 import ddeepc
 from ddeepc.control.spec import Verdict
 from ddeepc.live.record import Record
+from ddeepc.study.runtime.terminal import ANNOUNCEMENTS
 from ddeepc.study.serve.reproduction import LOGGER
 from ddeepc.study.serve.updates import transaction
 from ddeepc.study.serve.watch import plan_retraining, require_watchable
 from ddeepc.study.shared.controllers import serialize
+from ddeepc.study.shared.files import write_bytes
 from ddeepc.study.shared.params import load_params
+from ddeepc.study.shared.paths import PlantPaths
 from ddeepc.study.stages.generate import read_files
 from ddeepc.tracking.registry import promote
 from ddeepc.tracking.runs import register
@@ -28,6 +32,7 @@ SOUND = {"rmse": 0.1, "input_violations": 0}
 
 
 def offer(controller, rmse=0.1):
+    write_bytes(PlantPaths("heater").controller("deep_rollout"), serialize(controller))
     with open_store() as client:
         version = register(client, "heater", "deep_rollout", serialize(controller))
         doubtful = controller.verdict == "doubtful"
@@ -97,6 +102,36 @@ def test_it_waits_for_a_change_and_then_for_enough_rows(workspace, caplog):
     assert "rejected: its verdict is doubtful" in offer(doubtful, 0.01)
     assert "promoted" in offer(ddeepc.Controller(replace(linear().spec, horizon=30)), 0.01)
     assert retraining.outcome()[0] and plan() is None  # the records are older than this champion
+
+
+@pytest.mark.filterwarnings("ignore:.*without a flow run id")
+def test_only_a_verdict_on_the_rows_makes_the_next_attempt_wait(workspace, monkeypatch):
+    def plan():
+        return plan_retraining(load_params(), "heater", "records", 300)
+
+    def fail(words):
+        from ddeepc.study.serve.deployments import run_watch
+
+        with pytest.raises(ddeepc.DeePCError, match=words):
+            run_watch("heater", "records", 300)
+        assert words in Path("announced").read_text()
+        assert list(Path("data/logs").iterdir()) == [Path("data/logs/first.csv")]
+
+    monkeypatch.setenv("PREFECT_HOME", str(workspace.root / ".prefect"))
+    monkeypatch.setenv("DO_NOT_TRACK", "1")
+    monkeypatch.setenv(ANNOUNCEMENTS, "announced")
+    monkeypatch.setattr(logging.getLogger(LOGGER), "handlers", [])  # a run sets Prefect's
+    monkeypatch.setenv("DVC_SITE_CACHE_DIR", workspace.env["DVC_SITE_CACHE_DIR"])
+    offer(linear())
+    record("a.csv", 0.5, 600)
+    Path(".dvc/tmp").mkdir(exist_ok=True)
+    with make_lock(".dvc/tmp/lock"):
+        fail("Unable to acquire lock")
+    assert plan()
+    # A user's own flow, which ends as a stage does that refuses the rows.
+    Path("flows/generate.py").write_text("print('Too few moves.'); raise SystemExit(2)")
+    fail("Too few moves.")
+    assert plan() is None
 
 
 @pytest.mark.parametrize(
