@@ -58,10 +58,10 @@ def main(words: list[str]) -> None:
     with errors_as_messages():
         if not (workspace / "dvc.yaml").is_file():
             raise DeePCError(f"{workspace} is not a workspace. Run this where `dvc repro` runs.")
+        prepare()
         sys.path.append(str(workspace))  # for the user's simulators
         promote_workspace(args.plants, args.declare_lost)
 
 
 if __name__ == "__main__":
-    prepare()
     main(sys.argv[1:])

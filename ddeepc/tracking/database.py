@@ -82,7 +82,7 @@ class DatabaseArtifacts(ArtifactRepository):
         return _FILES.c.path.startswith(f"{self._key(folder)}/", autoescape=True)
 
     def _read(self, query: sql.Executable) -> list[sql.Row]:
-        # Only a writer makes the table, so a live loop needs no right but to read.
+        # Only a writer makes the table, so loading needs no right but to read.
         with self._engine.connect() as connection:
             made = sql.inspect(connection).has_table(_FILES.name)
             return list(connection.execute(query)) if made else []

@@ -98,8 +98,10 @@ def promote(
     The decision is put off inside a DVC experiment, and while the file of a version that it rests
     on cannot be read. `declare_lost` gives such a version up for good.
     """
-    if "promotion" in version.tags:
-        return f"already {version.tags['promotion']}"
+    champion = _champion(client, version.name)
+    if decision := version.tags.get("promotion"):
+        replaced = decision == "promoted" and champion not in (None, str(version.version))
+        return f"already {decision}" + (f", but version {champion} is champion now" * replaced)
 
     def tag(**tags: object) -> None:
         for key, value in tags.items():
@@ -121,7 +123,6 @@ def promote(
         return (
             f"not judged: it is an experiment. After `dvc exp apply {experiment}`, run `{PROMOTE}`."
         )
-    champion = _champion(client, version.name)
     try:
         wins, reason, rival = _judge(client, version, champion, figures, score, doubtful, read)
     except DeePCError as error:
@@ -162,8 +163,11 @@ def _judge(
         return True, "there was no champion", {}
     for other in client.search_model_versions(f"name = '{version.name}'"):
         # One that was made champion again by hand is no longer refused.
-        refused = "rolled_back" in other.tags and str(other.version) != champion
-        if refused and (file := read(other)) and _twins(from_bytes(file), spec_of(client, version)):
+        if "rolled_back" not in other.tags or str(other.version) == champion:
+            continue
+        if other.tags.get("sha256") == version.tags["sha256"] or (
+            (file := read(other)) and _twins(from_bytes(file), spec_of(client, version))
+        ):
             reason = f"version {other.version}, of the same data and settings, was rolled back"
             return False, reason, {}
     facts: dict[str, object] = {"version": champion}

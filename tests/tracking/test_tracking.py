@@ -116,7 +116,8 @@ def test_a_rollback_needs_a_file_to_go_back_to_and_outlasts_the_one_it_leaves(
         shutil.rmtree(stored(client, folder, "left-deepc", version))
     assert (main(["rollback", "left-deepc"]), champion("left")) == (2, 2)
     assert "Cannot read the file of left-deepc version 1" in capsys.readouterr().err
-    assert offer(client, "left", files[3], 0.4, rival=scoring(0.5)).startswith("blocked")
+    assert "was rolled back" in offer(client, "left", files[3], 0.4, rival=scoring(0.5))
+    assert offer(client, "left", files[4], 0.4, rival=scoring(0.5)).startswith("blocked")
     said = offer(client, "left", files[4], 0.6, rival=scoring(0.5), declare_lost=True)
     assert said.startswith("rejected")  # the champion can be read, and so is not given up
     assert offer(client, "left", files[1], 0.4, rival=scoring(0.5)).startswith("promoted")
@@ -138,8 +139,8 @@ def test_rollback_walks_back_through_the_champions_and_stays(client, files, caps
         offer(client, "back", files[r], rmse, rival=scoring(0.5))
     assert champion("back") == 4
     assert (main(["rollback", "back-deepc"]), champion("back")) == (0, 2)
-    offer(client, "back", files[4], 0.3, rival=scoring(0.5))  # the stage runs again
-    assert champion("back") == 2
+    again = offer(client, "back", files[4], 0.3, rival=scoring(0.5))  # the stage runs again
+    assert champion("back") == 2 and again == "already promoted, but version 2 is champion now"
     assert (main(["rollback", "back-deepc"]), champion("back")) == (0, 1)
     assert (main(["rollback", "back-deepc"]), champion("back")) == (2, 1)
     assert "replaced no champion" in capsys.readouterr().err
