@@ -66,7 +66,8 @@ def fit(
     input_targets : array, shape (inputs,)
         Where each input should rest, as far as limits and set-points allow; NaN for none.
     t_ini, horizon : int
-        Rows of past and of plan; by default as many as the model calls for.
+        Rows of past and of plan; by default as many as the model calls for. deep_rollout
+        optimises over at least that many rows of plan, so a shorter horizon only shows fewer.
     hankel_log : Log or list of Log
         A separate experiment for the Hankel matrices; by default they come from `log`.
     hankel : array, shape ((t_ini + horizon) * (inputs + outputs), columns)

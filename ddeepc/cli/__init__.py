@@ -21,6 +21,7 @@ COMMANDS = {
     "simulate": "serve a simulated plant over OPC UA, to try `run` on",
     "init": "make a workspace for `dvc repro`",
     "serve": "start Prefect and MLflow on loopback and serve a workspace's deployments",
+    "promote": "judge a workspace's controllers against the champions, as after `dvc exp apply`",
     "rollback": "give the alias `champion` back to the version that held it before",
 }
 

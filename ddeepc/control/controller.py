@@ -134,7 +134,10 @@ class Controller(Adjustable):
 
     @property
     def g(self) -> Array | None:
-        """The DeePC operator behind the last plan, worked out on request; None if it had none."""
+        """The DeePC operator behind the last plan, worked out on request; None if it had none.
+
+        deep_rollout plans without one. Its g is fitted to the plan afterwards, by least squares.
+        """
         if not self._state["counters"][_STEPPED] or Status.HELD in self.status:
             return None
         plan = np.concatenate(

@@ -1,27 +1,19 @@
 """Judge this workspace's controllers against the champions, as after `dvc exp apply`."""
 
-import argparse
-import os
-import sys
-
 from filelock import FileLock
 
 from ddeepc.errors import DeePCError
-from ddeepc.study.runtime.environment import prepare
-from ddeepc.study.runtime.terminal import errors_as_messages
-from ddeepc.tracking.workspace import PROMOTE, find_workspace
+from ddeepc.study.serve.reproduction import LOCK, stale_stages
+from ddeepc.study.shared.controllers import trained_strategies, validate
+from ddeepc.study.shared.experiment import load_experiment
+from ddeepc.study.shared.params import load_params
+from ddeepc.study.shared.recording import record_training
+from ddeepc.study.shared.scenarios import validation_scenario
+from ddeepc.tracking.registry import BLOCKED
 
 
 def promote_workspace(plants: list[str], declare_lost: bool = False) -> None:
     """Judge each controller of the `plants`, by default of all, and print the decisions."""
-    from ddeepc.study.serve.reproduction import LOCK, stale_stages
-    from ddeepc.study.shared.controllers import trained_strategies, validate
-    from ddeepc.study.shared.experiment import load_experiment
-    from ddeepc.study.shared.params import load_params
-    from ddeepc.study.shared.recording import record_training
-    from ddeepc.study.shared.scenarios import validation_scenario
-    from ddeepc.tracking.registry import BLOCKED
-
     params, blocked = load_params(), []
     chosen = {plant: params.plant(plant) for plant in plants or params.plants}
     with FileLock(LOCK):
@@ -41,27 +33,3 @@ def promote_workspace(plants: list[str], declare_lost: bool = False) -> None:
                     blocked.append(f"{plant}-{name}")
     if blocked:
         raise DeePCError(f"The promotion of {', '.join(blocked)} is blocked; see above.")
-
-
-def main(words: list[str]) -> None:
-    parser = argparse.ArgumentParser(prog=PROMOTE, description=__doc__)
-    parser.add_argument("plants", nargs="*", metavar="PLANT", help="Judge only these plants.")
-    parser.add_argument(
-        "--declare-lost",
-        action="store_true",
-        help="Give up each version that blocks a promotion because its file cannot be read.",
-    )
-    args = parser.parse_args(words)
-    if args.declare_lost and not args.plants:
-        parser.error("--declare-lost needs the name of a plant")
-    os.chdir(workspace := find_workspace())
-    with errors_as_messages():
-        if not (workspace / "dvc.yaml").is_file():
-            raise DeePCError(f"{workspace} is not a workspace. Run this where `dvc repro` runs.")
-        prepare()
-        sys.path.append(str(workspace))  # for the user's simulators
-        promote_workspace(args.plants, args.declare_lost)
-
-
-if __name__ == "__main__":
-    main(sys.argv[1:])

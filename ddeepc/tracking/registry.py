@@ -24,7 +24,6 @@ from ddeepc.errors import DeePCError
 from ddeepc.tracking.database import SCHEME
 from ddeepc.tracking.flavor import FILE
 from ddeepc.tracking.store import is_served, is_shared_database, open_store
-from ddeepc.tracking.workspace import PROMOTE
 
 ALIAS = "champion"
 BLOCKED = "blocked"
@@ -120,15 +119,14 @@ def promote(
 
     if experiment := os.environ.get("DVC_EXP_NAME"):
         tag(**{EXPERIMENT_TAG: experiment})
-        return (
-            f"not judged: it is an experiment. After `dvc exp apply {experiment}`, run `{PROMOTE}`."
-        )
+        then = f"After `dvc exp apply {experiment}`, run `ddeepc promote`."
+        return f"not judged: it is an experiment. {then}"
     try:
         wins, reason, rival = _judge(client, version, champion, figures, score, doubtful, read)
     except DeePCError as error:
         tag(promotion_reason=f"{BLOCKED}: {error}")
         return (
-            f"{BLOCKED}: {error} Then run `{PROMOTE}`. If that file is gone for good, "
+            f"{BLOCKED}: {error} Then run `ddeepc promote`. If that file is gone for good, "
             "add the plant's name and --declare-lost."
         )
     if _champion(client, version.name) != champion:  # a rollback, or another workspace, came first

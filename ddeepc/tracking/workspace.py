@@ -3,8 +3,6 @@
 import os
 from pathlib import Path
 
-PROMOTE = "python -m ddeepc.study.promote"
-
 
 def find_workspace() -> Path:
     """Return the nearest folder at or above this one that holds dvc.yaml, or else this one."""

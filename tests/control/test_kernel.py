@@ -20,7 +20,7 @@ from ddeepc.training.fitting import train
 from ddeepc.training.imitation import training_windows
 from ddeepc.training.networks import torch_network
 from tests import reactor
-from tests.collection import CASES
+from tests.collection import CASES, Case, Network, path
 
 
 def scaled_plan(controller):
@@ -111,7 +111,7 @@ def test_plain_deepc_predicts_a_linear_plant_exactly(linear):
     np.testing.assert_allclose(plan.y, true, atol=1e-6)
 
 
-@pytest.mark.parametrize("method", ["deepc", "deepc_regularized", *reactor.NETWORKS])
+@pytest.mark.parametrize("method", ["deepc", "deepc_regularized", "deep_i", "deep_ii"])
 def test_g_reproduces_the_plan(method):
     controller = reactor.controller(method)
     controller.reset(reactor.U_REFS[0], reactor.Y_REFS[0])
@@ -120,6 +120,42 @@ def test_g_reproduces_the_plan(method):
     np.testing.assert_allclose(
         controller.spec.future @ controller.g, scaled_plan(controller), atol=1e-4
     )
+
+
+@pytest.mark.parametrize("method", ["deepc_regularized", *reactor.NETWORKS])
+def test_only_deep_rollout_plans_without_its_hankel_matrices(method):
+    spec, commands = reactor.controller(method).spec, []
+    for hankel in spec.hankel, np.random.default_rng(0).uniform(size=spec.hankel.shape):
+        controller = Controller(replace(spec, hankel=hankel))
+        controller.reset(reactor.U_REFS[0], reactor.Y_REFS[0])
+        y_ref, u_ref = reactor.Y_REFS[0] + 1, reactor.U_REFS[0]
+        commands.append([controller.step(reactor.Y_REFS[0], y_ref, u_ref) for _ in range(5)])
+    assert np.array_equal(*commands) == (method == "deep_rollout")
+
+
+def test_deep_rollouts_plan_is_a_trajectory_of_a_linear_plant():
+    """Such a plant's Hankel matrices lack rank, so only its own trajectories have a g."""
+    plant = Network([[path(1, 8, 3)]])
+    log = Case(plant, hold=4).log(600)
+    controller = ddeepc.fit(log, t_ini=8, horizon=10, network=False)
+    hankel, (past, future) = controller.spec.hankel, controller.spec.hankel_rows
+    assert np.linalg.matrix_rank(hankel, 1e-6) <= past + future + 3 < len(hankel)
+    controller.reset(log.u[:30], log.y[:30])
+    controller.step(log.y[30], 0.5)
+    assert future == 10
+    np.testing.assert_allclose(
+        controller.spec.future @ controller.g, scaled_plan(controller), atol=2e-3
+    )
+
+
+def test_a_horizon_can_lengthen_deep_rollouts_optimisation_but_not_shorten_it():
+    log = Case(Network([[path(1, 8)]]), hold=8).log(380)
+    model = ddeepc.identify(log)
+    short, usual, long = (
+        len(ddeepc.fit(log, model=model, horizon=rows, network=False).spec.forecast.steps)
+        for rows in (3, None, 100)
+    )
+    assert 3 < short == usual < long == 100
 
 
 @given(st.integers(0, 10_000))

@@ -1,4 +1,4 @@
-"""A DVC experiment promotes nothing. `python -m ddeepc.study.promote` does, once it is applied."""
+"""A DVC experiment promotes nothing. `ddeepc promote` does, once it is applied."""
 
 import logging
 import shutil
@@ -6,7 +6,7 @@ import shutil
 import pytest
 
 import ddeepc
-from ddeepc.study.promote import main
+from ddeepc.cli import main
 from ddeepc.study.serve.reproduction import LOGGER, reproduce
 from tests.workspace import STAGES
 
@@ -37,13 +37,12 @@ def test_an_experiment_is_promoted_once_applied_and_never_once_discarded(study, 
     printed = study.run("dvc", "exp", "run", *change)
     assert "version 2 not judged" in printed and "`dvc exp apply bold`" in printed
     assert champion() == 50
-    main([])
+    assert main(["promote"]) == 0
     assert champion() == 50
 
     study.run("dvc", "exp", "apply", "bold")
     study.run("git", "stash")  # which leaves the experiment's controller in data/
-    with pytest.raises(SystemExit):
-        main([])
+    assert main(["promote"]) == 2
     assert "train@tank stale" in capsys.readouterr().err and champion() == 50
 
     # A deployment that is given the same setting must train, since only that judges.
@@ -56,7 +55,7 @@ def test_an_experiment_is_promoted_once_applied_and_never_once_discarded(study, 
 
     study.run("git", "stash", "pop")
     study.commit()
-    main(["tank"])
+    assert main(["promote", "tank"]) == 0
     assert "version 2 promoted: validation RMSE" in capsys.readouterr().out
     assert champion() == 0.01
 
@@ -67,8 +66,8 @@ def test_a_champion_that_is_gone_blocks_until_it_is_declared_lost(study, capsys)
         params["methods"]["deepc"]["r"] = 60
     study.run_here("tank", ["train"])
     assert "version 2 blocked: Cannot read the file" in capsys.readouterr().out
-    with pytest.raises(SystemExit):
-        main(["tank"])
+    assert main(["promote", "tank"]) == 2
     assert "--declare-lost" in capsys.readouterr().out
-    main(["tank", "--declare-lost"])
+    assert main(["promote", "--declare-lost"]) == 2
+    assert main(["promote", "tank", "--declare-lost"]) == 0
     assert champion() == 60

@@ -6,12 +6,13 @@ import sys
 import numpy as np
 
 import ddeepc
-from ddeepc.control._kernel import Kernel
+from ddeepc.control import _kernel
 from ddeepc.models import _sensitivity
 
+Kernel = _kernel.Kernel
 CALLS = 20  # too few to free None, so that a failure names its function
 METHODS = [name for name in vars(Kernel) if not name.startswith("__")]
-FUNCTIONS = [name for name in vars(_sensitivity) if not name.startswith("__")]
+FUNCTIONS = [name for name in vars(_sensitivity) | vars(_kernel) if name[0].islower()]
 lost = dict.fromkeys(METHODS + FUNCTIONS, "never called")
 
 
@@ -46,4 +47,5 @@ if __name__ == "__main__":
     controller.manual = controller.inputs
     controller.step(0.4, 0.5)
     measured(_sensitivity.fill)((1,) * 7, *np.ones((8, 1)), np.ones(2))
+    measured(_kernel.check)((0, 1, 1, False), np.zeros(4), 0.5)
     print(json.dumps(lost))

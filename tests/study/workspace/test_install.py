@@ -21,7 +21,7 @@ from ddeepc.cli import main
 from ddeepc.study.workspace.template import template_files
 from ddeepc.study.workspace.upgrade import new_workspace
 from ddeepc.tracking.store import open_store
-from tests.live.harness import HEATER
+from tests.live.harness import stored
 from tests.workspace import CHECKOUT, STAGES, Workspace, contents
 
 
@@ -163,7 +163,7 @@ def test_the_run_time_install_steps_and_runs_the_loop(light, tmp_path):
     with subprocess.Popen(words, cwd=tmp_path, stdout=subprocess.PIPE, text=True) as server:
         try:
             url = next(line for line in server.stdout if line.startswith("Try:")).split()[-1]
-            words = "run", HEATER, "--opcua", url, "--write", "--steps", "10"
+            words = "run", stored(), "--opcua", url, "--write", "--steps", "10"
             assert "written" in run(light, "-m", "ddeepc", *words, cwd=tmp_path)
         finally:
             server.kill()
@@ -174,18 +174,19 @@ def test_the_run_time_install_steps_and_runs_the_loop(light, tmp_path):
     [
         "-m ddeepc fit log.csv --inputs a --outputs b --out c",
         "-m ddeepc check log.csv",
-        f"-m ddeepc export {HEATER.name} --format c --out c",
+        "-m ddeepc export heater.ddeepc --format c --out c",
         "-m ddeepc run models:/a@champion --opcua opc.tcp://127.0.0.1",
-        f"-m ddeepc run {HEATER.name} --opcua opc.tcp://127.0.0.1 --page",
+        "-m ddeepc run heater.ddeepc --opcua opc.tcp://127.0.0.1 --page",
         "-m ddeepc init study",
         "-m ddeepc serve",
         "-m ddeepc rollback a",
+        "-m ddeepc promote",
         "-c __import__('ddeepc').fit",
         "-c __import__('ddeepc').load('models:/a/1')",
     ],
 )
 def test_what_needs_more_names_what_to_install(light, tmp_path, words):
-    shutil.copy(HEATER, tmp_path)
+    shutil.copy(stored(), tmp_path)
     env = os.environ | {"PYTHONPATH": ""}
     done = subprocess.run(
         [light, *words.split()], cwd=tmp_path, env=env, capture_output=True, text=True
