@@ -3,7 +3,7 @@
 import argparse
 import asyncio
 
-from ddeepc.cli.run import add_security
+from ddeepc.cli.run_flags import add_security
 from ddeepc.errors import DeePCError
 from ddeepc.live.presets import PRESETS
 from ddeepc.live.timing import stop_on_signals

@@ -274,6 +274,13 @@ class Controller(Adjustable):
         return status.value
 
 
+def unchecked(controller: Controller) -> Controller:
+    """Have `controller` believe every finite reading, and return it."""
+    measured = controller.outputs + controller.disturbances
+    controller.set_checks(dict.fromkeys(measured, (None, None)), dict.fromkeys(measured, np.inf))
+    return controller
+
+
 def _with_blanks(values: dict[str, Any], names: Collection[str]) -> dict[str, Any]:
     """Let a dict leave out the columns whose values are ignored."""
     return dict.fromkeys(names, np.full(np.shape(next(iter(values.values()), 0)), np.nan)) | values

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ddeepc.control.controller import Controller
+from ddeepc.control.controller import Controller, unchecked
 from ddeepc.control.spec import Verdict
 from ddeepc.diagnosis import Diagnosis, Finding
 from ddeepc.diagnosis.findings import verdict_of, worst_first
@@ -40,9 +40,10 @@ def assess(controller: Controller, diagnosis: Diagnosis) -> Assessment:
             replace(model, network=None) if controller.origin.get("tuned_on") == "both" else model
         )
         best, others = model.predictor(), model.other_predictors()[:_OTHER_FITS]
-        outcomes, uncertain = stress(controller, best, log, model.dynamics, others)
+        tried = unchecked(controller.copy())  # holds would make an oscillation look calmer
+        outcomes, uncertain = stress(tried, best, log, model.dynamics, others)
         noise = float(model.sensor_noise(log).mean())
-        moves = restlessness(controller, best, noise, outcomes[0].run)
+        moves = restlessness(tried, best, noise, outcomes[0].run)
         found = [
             *findings_of(outcomes, uncertain, controller),
             *found,

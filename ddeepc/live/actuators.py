@@ -122,16 +122,15 @@ class Actuators:
         active : whether the loop may write
         starting : whether control has been suspended, so that a fallback may have taken over
         """
-        was_driven, self._driven = (
-            self._driven,
-            self._signals.keys() - {*self._manual} if active else (),
-        )
+        was_driven = self._driven
+        self._driven = self._signals.keys() - {*self._manual} if active else ()
         waiting = []
         for name, readback in self._readbacks.items():
             reading, node = values[self._signals[name]], values.get(name, math.nan)
             self._overwrites[name].observe(node)
             # The node has the last word, unless a read-back of its own says that it is not in use.
-            in_use = abs(node - reading) <= readback.band
+            doubt = math.inf if readback.finding is Finding.FALSE else readback.band
+            in_use = abs(node - reading) <= doubt
             sent = node if in_use else self._sent.get(name, reading)
             readback.observe(sent, reading, name in was_driven and name in self._driven)
             if starting and readback.undecided:

@@ -2,7 +2,7 @@
 
 import math
 
-from ddeepc.control.controller import Controller
+from ddeepc.control.controller import Controller, unchecked
 from ddeepc.control.drift import DriftMonitor
 from ddeepc.errors import DeePCError
 from ddeepc.live.checks import Tolerances, rules_for
@@ -40,11 +40,7 @@ class Candidate:
                 )
             controller.set_limits()  # builds the larger QP now, and not within a sample
         self.stated, self.rules = stated, rules_for(controller.spec, mapping, stated)
-        # The loop checks each reading first, since far more than the controller depends on it.
-        measured = controller.outputs + controller.disturbances
-        controller.set_checks(
-            dict.fromkeys(measured, (None, None)), dict.fromkeys(measured, math.inf)
-        )
+        unchecked(controller)  # the loop checks each reading first, for all that depends on it
         self.outputs = outputs_of(controller.spec)
         self.detectors = [
             FreezeDetector(controller, self.outputs, stated.frozen_after, noisy)

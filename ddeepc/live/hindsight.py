@@ -55,9 +55,13 @@ class Hindsight:
             residuals, forced = _residuals(output, u[:end], values[:end], d[:end])
             least = max(_LEAST_SURPRISE * output.span, 2 * output.quantum)
             changes = np.abs(np.diff(residuals)) - _MODEL_ERROR * np.abs(np.diff(forced))
-            rows = np.flatnonzero(changes > max(_SIGMAS * _scatter(residuals), least)) + 1
-            rows = rows[rows >= len(u) - output.settling]
-            if len(rows) and rows[0] < first:
+            least = max(_SIGMAS * _scatter(residuals), least)
+            rows = np.flatnonzero(changes > least) + 1
+            rows = rows[rows >= max(len(u) - output.settling, known[0] + 1)]
+            if not len(rows) or rows[0] >= first:
+                continue
+            # A reading that control has brought back showed a real load.
+            if abs(values[end - 1] - values[known[known < rows[0]][-1]]) > least:
                 first = int(rows[0])
                 usual = np.median(u[max(first + 1 - output.settling, 0) : first + 1], axis=0)
         return None if usual is None else dict(zip(self._inputs, usual.tolist(), strict=True))

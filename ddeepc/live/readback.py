@@ -35,7 +35,8 @@ class Readback:
         self._play = math.nan  # the part of the gap that is no lag
         self._taken = math.nan  # the last reading that was acted on, or found false
         self._rested, self._pushed = math.nan, 0.0  # where it last moved to, and our moves since
-        self._gaps = {False: -band, True: band}  # at which it last moved down, and up
+        self._gaps: dict[bool, float] = {}  # at which it last moved down, and up
+        self._untried = 0.0  # the gap that it may need for a move that it has not yet made
 
     @property
     def undecided(self) -> bool:
@@ -85,7 +86,7 @@ class Readback:
         self._play = min(max(self._play, min(self._gap, 0)), max(self._gap, 0))
         if self.finding is Finding.OVERRIDDEN:
             # Commands wait as close by as the actuator has been seen to need, so no bump follows.
-            low, high = sorted(self._gaps.values())
+            low, high = sorted(({False: -self._untried, True: self._untried} | self._gaps).values())
             self._play = min(max(self._play, low), high)
         self.position = self._reading + self._play
         # A read-back that merely stays behind may be frozen, so commands come back to it gradually.
@@ -96,6 +97,8 @@ class Readback:
     def _learn(self, command: float, reading: float, gap: float) -> None:
         """Note the gap at which the actuator follows a move of ours. That also ends an override."""
         self._pushed += command - self.position
+        if _RESOLUTION * self.band < abs(gap) <= self.band and self.finding is Finding.FOLLOWS:
+            self._untried = self.band
         moved = reading - self._rested
         if abs(moved) <= _RESOLUTION * self.band:
             return

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ddeepc.control.controller import Controller
+from ddeepc.control.controller import Controller, unchecked
 from ddeepc.control.spec import Spec
 from ddeepc.training.problem import Problem
 
@@ -30,7 +30,7 @@ class Rehearsal:
 
     def error(self, spec: Spec) -> float:
         """Return the scaled RMSE of the constrained form plus that of the unconstrained one."""
-        constrained = Controller(spec)
+        constrained = unchecked(Controller(spec))
         with np.errstate(all="ignore"):
             total = self._rmse(constrained) + self._rmse(constrained.copy(constrained=False))
         return total if np.isfinite(total) else np.inf

@@ -76,6 +76,14 @@ def test_a_hold_after_true_readings_writes_nothing(after):
     assert not any(decision.write for decision in trial.decisions[-30:]) and not trial.events
 
 
+def test_a_hold_keeps_the_answer_to_a_load_that_control_has_overcome():
+    trial = settled()
+    trial.load = -25.0
+    answer = trial.run(25)[-1]
+    misread(trial, "T1", [BAD] * 30)
+    assert np.array_equal(trial.run(30)[-1], answer) and not trial.events
+
+
 def test_nothing_is_undone_while_the_operator_has_the_actuators():
     trial = settled()
     misread(trial, "T1", [40] + [BAD] * 30)

@@ -100,7 +100,7 @@ async def test_a_stuck_actuator_is_recorded_as_stuck_and_winds_nothing_up(server
         assert "Q1 does not follow its commands" in (await server.play(40))[-1].status
     record = pd.read_csv(server.record)
     assert set(record["Q1"].dropna()) == {20}
-    assert 20 < record["Q1.command"][10:].max() <= 20 + 2 * RATE + HIGH / 10
+    assert 20 < record["Q1.command"][20:].max() <= 20 + 2 * RATE + HIGH / 10
     followed = record.dropna()
     assert list(followed["Q2"]) == list(followed["Q2.command"])
 

@@ -8,7 +8,7 @@ import pytest
 from ddeepc.live.checks import Tolerances
 from ddeepc.plants import Heater
 from tests import heater
-from tests.live.trial import Trial, noisy
+from tests.live.trial import Trial, exact, noisy
 
 RATE = 2.0
 
@@ -78,6 +78,14 @@ def test_control_goes_on_beside_a_readback_that_stays_false(read):
     assert_controls(trial, within=0.3)
 
 
+def test_beside_a_false_readback_the_operators_command_is_taken_up():
+    trial = settled()
+    trial.false["Q1.readback"] = lambda position: 0.0
+    trial.run(20)
+    trial.u[0] = 60
+    assert abs(trial.run(1)[0, 0] - 60) <= RATE
+
+
 def test_a_false_readback_at_the_end_of_an_outage_is_waited_out():
     trial = settled()
     before = trial.u
@@ -136,6 +144,16 @@ def test_an_override_is_taken_up_without_a_bump(value, samples, offset):
     assert abs(trial.position[0] - overridden) <= RATE + 1e-9
     assert_controls(trial)
     assert len(trial.events) == 1 and not trial.supervisor.alarms
+
+
+def test_an_override_of_a_valve_that_has_never_had_to_move_ends_without_a_bump():
+    trial = started(rate=RATE)
+    trial.sensor = exact
+    trial.wait(300)
+    trial.run(5, *trial.y.tolist())
+    trial.valve = forced(10)
+    trial.run(40)
+    assert abs(trial.u[0] - 10) <= RATE + 1e-9
 
 
 def test_a_sticky_valve_moves_again_after_an_override():

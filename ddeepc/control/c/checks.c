@@ -6,6 +6,8 @@
 
 /* So many readings in a row are doubted after a jump. */
 #define DD_DOUBTED 2
+/* Of the largest recent change, from one sample to the next. An upset lasts some tens. */
+#define DD_PACE_KEPT ((real)0.9)
 
 enum { DD_VALID_LOW, DD_VALID_HIGH, DD_LARGEST_JUMP, DD_STATED, DD_RULE_SIZE };
 /* DD_DOUBTS is negative until there is a reading from which the next could jump. */
@@ -28,7 +30,8 @@ static inline void dd_start_check(real *memory, real value)
 static inline int dd_check(const real *rule, real *memory, real value)
 {
     const real change = value - memory[DD_LAST_BELIEVED], doubts = memory[DD_DOUBTS];
-    /* A plant that is already moving fast may gather speed. */
+    /* A plant that has lately moved fast may move faster still. */
+    const real pace = DD_PACE_KEPT * memory[DD_PACE];
     const int near = dd_abs(change) <= rule[DD_LARGEST_JUMP] + 2 * memory[DD_PACE];
     int verdict = DD_BELIEVED;
     if (!dd_valid(rule, value) && (rule[DD_STATED] > 0 || !near)) {
@@ -36,14 +39,14 @@ static inline int dd_check(const real *rule, real *memory, real value)
         return DD_INVALID;
     }
     if (near || doubts < 0) {
-        memory[DD_PACE] = near ? dd_abs(change) : 0;
+        memory[DD_PACE] = near ? dd_max(dd_abs(change), pace) : 0;
     } else {
         const real earlier = memory[DD_LAST_DOUBTED];
         const int again = doubts > 0 && (earlier > memory[DD_LAST_BELIEVED]) == (change > 0);
         memory[DD_LAST_DOUBTED] = value;
         memory[DD_DOUBTS] = again ? doubts + 1 : 1;
         if (memory[DD_DOUBTS] <= DD_DOUBTED) return DD_JUMPED;
-        memory[DD_PACE] = dd_abs(value - earlier);
+        memory[DD_PACE] = dd_max(dd_abs(value - earlier), pace);
         verdict = DD_CONFIRMED;
     }
     memory[DD_LAST_BELIEVED] = value;
