@@ -15,7 +15,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ddeepc.control.spec import Forecast, Spec
-from ddeepc.models.single_output import dominant_pole
 from ddeepc.signals.log import Array
 
 Rows = NDArray[np.intp]
@@ -100,6 +99,17 @@ def slow_poles(spec: Spec) -> Array:
     """Return the pole by which each output's step responses go on after the forecast's last row."""
     steps = _forecast(spec).steps[:, :, : spec.m]
     return np.array([dominant_pole(steps[:, j]) for j in range(spec.p)])
+
+
+def dominant_pole(steps: Array) -> float:
+    """Regress each row of the responses on the one before, from half of their rise on."""
+    moment = variance = 0.0
+    for path in steps.T:
+        risen = int(np.argmax(np.abs(path) >= np.abs(path).max() / 2))
+        tail = path[max(min(risen, len(path) - 4), 0) :]
+        earlier = tail[:-1] - tail[:-1].mean()
+        moment, variance = moment + earlier @ (tail[1:] - tail[-1]), variance + earlier @ earlier
+    return max(float(moment / variance), 0.0) if variance else 0.0
 
 
 def preview_table(spec: Spec, condensed: Condensed) -> Array:

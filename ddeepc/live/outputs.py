@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ddeepc.control.spec import Spec
-from ddeepc.models.single_output import OutputModel, from_steps, from_windows
+from ddeepc.live.output_model import OutputModel, from_steps, from_windows
 
 LONGEST_HOLD = 120  # samples
 _UNSETTLED = 0.5  # of its slope, which an output keeps until the forecast's end

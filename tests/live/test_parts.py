@@ -18,11 +18,11 @@ from ddeepc import DeePCError
 from ddeepc.live import timing
 from ddeepc.live.actuators import representable
 from ddeepc.live.mapping import map_nodes, parse_changes, parse_ranges
+from ddeepc.live.output_model import from_steps, from_windows
 from ddeepc.live.presets import PRESETS
 from ddeepc.live.stepper import Stepper
 from ddeepc.live.transports.opcua.session import checked_url
 from ddeepc.live.transports.opcua.values import NUMBERS, Freshness, number_type, state_fault
-from ddeepc.models.single_output import from_steps, from_windows
 from tests import loads
 from tests.live.harness import regularized
 

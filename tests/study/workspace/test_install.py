@@ -21,7 +21,7 @@ from ddeepc.cli import main
 from ddeepc.study.workspace.template import template_files
 from ddeepc.study.workspace.upgrade import new_workspace
 from ddeepc.tracking.store import open_store
-from tests.live.harness import stored
+from tests.live import harness
 from tests.workspace import CHECKOUT, STAGES, Workspace, contents
 
 
@@ -163,7 +163,7 @@ def test_the_run_time_install_steps_and_runs_the_loop(light, tmp_path):
     with subprocess.Popen(words, cwd=tmp_path, stdout=subprocess.PIPE, text=True) as server:
         try:
             url = next(line for line in server.stdout if line.startswith("Try:")).split()[-1]
-            words = "run", stored(), "--opcua", url, "--write", "--steps", "10"
+            words = "run", harness.stored(), "--opcua", url, "--write", "--steps", "10"
             assert "written" in run(light, "-m", "ddeepc", *words, cwd=tmp_path)
         finally:
             server.kill()
@@ -186,7 +186,7 @@ def test_the_run_time_install_steps_and_runs_the_loop(light, tmp_path):
     ],
 )
 def test_what_needs_more_names_what_to_install(light, tmp_path, words):
-    shutil.copy(stored(), tmp_path)
+    shutil.copy(harness.stored(), tmp_path)
     env = os.environ | {"PYTHONPATH": ""}
     done = subprocess.run(
         [light, *words.split()], cwd=tmp_path, env=env, capture_output=True, text=True

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from ddeepc.control.predictive import dominant_pole
 from ddeepc.signals.log import Array
 
 _MOST_EQUATIONS, _LONGEST_RESPONSE = 6000, 200
@@ -92,14 +93,3 @@ def _rows_relied_on(reach: Array, span: float) -> int:
     An integrator's never does, so crossing the output's own range ends them too.
     """
     return int(np.argmax(reach >= min(0.9 * reach.max(), span))) + 1
-
-
-def dominant_pole(steps: Array) -> float:
-    """Regress each row of the responses on the one before, from half of their rise on."""
-    moment = variance = 0.0
-    for path in steps.T:
-        risen = int(np.argmax(np.abs(path) >= np.abs(path).max() / 2))
-        tail = path[max(min(risen, len(path) - 4), 0) :]
-        earlier = tail[:-1] - tail[:-1].mean()
-        moment, variance = moment + earlier @ (tail[1:] - tail[-1]), variance + earlier @ earlier
-    return max(float(moment / variance), 0.0) if variance else 0.0
