@@ -116,6 +116,14 @@ def test_a_hold_undoes_what_a_believed_jump_caused(settled):
     assert np.abs(u - settled.rest).max() < 2 and np.abs(y[-1] - SETPOINTS).max() < 1
 
 
+@pytest.mark.parametrize("samples", [4, 20])
+def test_so_does_taking_that_sensor_out_of_service(settled, samples):
+    assert settled.run(samples, first=lambda y: 0)[0][-1, 0] > 80
+    settled.controller.out_of_service = ["T1"]
+    u, y = settled.run(500, first=lambda y: 0)
+    assert np.abs(u[100:] - settled.rest).max() < 8 and np.abs(y[100:] - SETPOINTS).max() < 4
+
+
 @pytest.mark.parametrize("step", [-20, 15])
 def test_a_real_jump_is_followed_and_in_time_trusted(settled, step):
     u, y = settled.run(200, first=lambda y: y + step)

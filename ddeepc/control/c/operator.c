@@ -76,20 +76,26 @@ static inline void dd_set_mode(const dd_model *c, const dd_state *s, int column,
     dd_apply_limits(c, s);
 }
 
-/* Starts the estimate of each output that leaves service from the last step's forecast. */
+/* Starts the estimate of each output that leaves service from the last step's forecast. Soon after
+ * a jump that forecast may be false, so the output is taken to rest at the inputs before the jump. */
 static void dd_begin_estimates(const dd_model *c, const dd_state *s)
 {
-    const int p = c->p, size = c->forecast_rows * p;
-    real *now = s->window + c->t_ini * (c->m + p);
+    const int m = c->m, p = c->p, past = dd_past(c), size = c->forecast_rows * p;
+    const int unproven = s->counters[DD_UNPROVEN];
+    const real *latest_u = s->window + (c->t_ini - 1) * m;
+    real *now = s->window + c->t_ini * (m + p);
     for (int i = 0; i < p; i++) {
-        if (s->mode[c->m + i] != DD_LEAVING) continue;
-        for (int j = i; j < size; j += p) {
-            s->estimate[j] = now[i];
-            for (int k = 0; k < dd_past(c); k++)
-                s->estimate[j] += s->x[k] * (real)s->forecast[k * size + j];
+        if (s->mode[m + i] != DD_LEAVING) continue;
+        for (int j = i; j < size; j += p) s->estimate[j] = now[i];
+        for (int k = unproven ? past : 0; k < (unproven ? past + m : past); k++) {
+            const int u = k - past;
+            const real cause =
+                u < 0 ? s->x[k] : latest_u[u] - (s->fallback[u] - c->low[u]) / c->span[u];
+            const float *effect = s->forecast + k * size;
+            for (int j = i; j < size; j += p) s->estimate[j] += cause * (real)effect[j];
         }
         now[p + i] = now[i];
-        s->mode[c->m + i] = DD_OUT_OF_SERVICE;
+        s->mode[m + i] = DD_OUT_OF_SERVICE;
     }
 }
 
