@@ -83,7 +83,10 @@ def soak(samples: int, folder: Path, port: int, page: int) -> None:
     print(f"Commands outside a limit: {outside.sum()}; a rate limit: {(moves > RATE + 1e-9).sum()}")
     print(f"Samples flagged as drift: {rows['status'].str.contains('drift').sum()}")
     held = rows["status"][rows["status"].str.startswith("held")]
-    print("Held:", held.str.replace(r" at [-0-9.]+", "", regex=True).value_counts().to_dict())
+    print(
+        "Held:",
+        held.str.replace(r" (at|from|to) [-0-9.]+", "", regex=True).value_counts().to_dict(),
+    )
     print("Memory at each restart, MB:", *(f"{size:.1f}" for size in memory))
 
 
