@@ -22,7 +22,8 @@ stages:
         - ${library}/tracking
         - ${library}/signals
         - ${library}/plants
-        - ${library}/models
+        - ${library}/identification
+        - ${library}/_legacy/predictor.py
         - ${library}/diagnosis
         - ${library}/training/settings.py
         - ${library}/errors.py
@@ -47,7 +48,8 @@ stages:
         - ${library}/tracking
         - ${library}/signals
         - ${library}/plants
-        - ${library}/models
+        - ${library}/identification
+        - ${library}/_legacy/predictor.py
         - ${library}/diagnosis
         - ${library}/training/settings.py
         - ${library}/errors.py
@@ -73,7 +75,8 @@ stages:
         - ${library}/tracking
         - ${library}/signals
         - ${library}/plants
-        - ${library}/models
+        - ${library}/identification
+        - ${library}/_legacy/predictor.py
         - ${library}/training/settings.py
         - ${library}/errors.py
         - ${library}/files.py
@@ -103,9 +106,12 @@ stages:
         - ${library}/tracking
         - ${library}/signals
         - ${library}/plants
-        - ${library}/models
+        - ${library}/identification
+        - ${library}/_legacy/predictor.py
         - ${library}/control
         - ${library}/training
+        - ${library}/design
+        - ${library}/methods.py
         - ${library}/diagnosis
         - ${library}/fitting.py
         # Not the whole folder, so that a change to a report retrains nothing.
@@ -147,7 +153,8 @@ stages:
         - ${library}/tracking
         - ${library}/signals
         - ${library}/plants
-        - ${library}/models
+        - ${library}/identification
+        - ${library}/_legacy/predictor.py
         - ${library}/control
         - ${library}/evaluation
         - ${library}/training/settings.py
@@ -183,10 +190,13 @@ stages:
         - ${library}/tracking
         - ${library}/signals
         - ${library}/plants
-        - ${library}/models
+        - ${library}/identification
+        - ${library}/_legacy/predictor.py
         - ${library}/control
         - ${library}/evaluation
         - ${library}/training
+        - ${library}/design
+        - ${library}/methods.py
         - ${library}/diagnosis
         - ${library}/fitting.py
         - ${library}/errors.py

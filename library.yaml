@@ -1,3 +1,3 @@
 # Where dvc.yaml finds the library's code, so that a change to it makes the right stages stale.
 library: ddeepc
-layout: 2
+layout: 3

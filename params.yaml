@@ -26,9 +26,9 @@ methods:                 # q, r and the other weights apply to scaled values
   deep_rollout:
     calm: 1.0
     width: 32
-    batches: 250
-    batch_size: 96
-    learning_rate: 0.015
+    batches: 200
+    batch_size: 64
+    learning_rate: 0.03
 
 tuning:                  # deepc_regularized takes the combination that does best on validation
   r: [1.0e-6, 1.0e-4, 1.0e-3, 0.01, 0.1, 1.0, 10.0]

@@ -57,7 +57,7 @@ setup(
     cmdclass={"build_py": BuildWithTemplate, "build_ext": BuildForCompiler},
     ext_modules=[
         extension("control", "_kernel", ["module", "avx2", "avx512"]),
-        extension("models", "_sensitivity", ["sensitivity"]),
+        extension("identification", "_sensitivity", ["sensitivity"]),
     ],
     options={"bdist_wheel": {"py_limited_api": "cp311"}},
 )

@@ -19,7 +19,7 @@ from ddeepc.study.sweep.markdown import markdown_table
 from tests.collection import CASES
 
 FIT = """
-import time, numpy, ddeepc, ddeepc.training.rollout
+import time, numpy, ddeepc, ddeepc.design.rollout
 given = numpy.load("log.npz")
 began = time.perf_counter()
 ddeepc.fit(ddeepc.Log(given["u"], given["y"]), u_limits=tuple(given["ends"]))

@@ -10,9 +10,9 @@ from ddeepc.signals.log import Log
 if TYPE_CHECKING:
     from ddeepc.control.controller import Controller, Plan, Status
     from ddeepc.fitting import fit
+    from ddeepc.identification.identify import identify
+    from ddeepc.identification.model import Model
     from ddeepc.loading import load
-    from ddeepc.models.identification import identify
-    from ddeepc.models.model import Model
     from ddeepc.signals.reading import read_log
 
 _legacy.install()
@@ -38,8 +38,8 @@ _HOMES = {
     "Status": "ddeepc.control.controller",
     "load": "ddeepc.loading",
     "read_log": "ddeepc.signals.reading",
-    "Model": "ddeepc.models.model",
-    "identify": "ddeepc.models.identification",
+    "Model": "ddeepc.identification.model",
+    "identify": "ddeepc.identification.identify",
     "fit": "ddeepc.fitting",
 }
 

@@ -12,11 +12,11 @@ from ddeepc.diagnosis import diagnose
 from ddeepc.errors import DeePCError
 from ddeepc.evaluation.assessment import assess
 from ddeepc.files import StrPath
-from ddeepc.models.identification import identify, long_enough
-from ddeepc.models.model import Model
+from ddeepc.identification.identify import identify, long_enough
+from ddeepc.identification.model import Model
+from ddeepc.methods import train
 from ddeepc.progress import OnProgress
 from ddeepc.signals.log import Log, join, like
-from ddeepc.training.fitting import train
 
 if TYPE_CHECKING:
     from pytorch_lightning.loggers import Logger
@@ -73,8 +73,7 @@ def fit(
     hankel : array, shape ((t_ini + horizon) * (inputs + outputs), columns)
         The matrices [U_p; Y_p; U_f; Y_f] of that log in the plant's units, if already built.
     u_scale, y_scale : (low, high)
-        The values that are scaled to 0 and 1; by default the range of `log`. deep_rollout uses
-        the whole of `u_scale` freely, even where the log does not reach.
+        The values that are scaled to 0 and 1; by default the range of `log`.
     progress : callable
         Called now and then with a tuple (phase, done, total).
     checkpoint : path

@@ -6,15 +6,15 @@ import ddeepc
 from ddeepc.signals.excitation import random_steps
 
 
-def closed_loop(controller, plant, y_refs, x=None, u=None, noise=0.0):
-    """Return the errors and the commands, from rest."""
+def closed_loop(controller, plant, y_refs, x=None, u=None, noise=0.0, load=0.0):
+    """Return the errors and the commands, from rest. `load` is added to the inputs."""
     rng, x = np.random.default_rng(5), (plant.x0 if x is None else x)[None]
     controller.reset(np.zeros(len(plant.inputs)) if u is None else u, plant.measure(x)[0])
     errors, commands = [], []
     for y_ref in y_refs:
         y = plant.measure(x)[0]
         commands.append(controller.step(y + rng.normal(0, noise, y.shape), y_ref))
-        x = plant.step(x, commands[-1][None])
+        x = plant.step(x, commands[-1][None] + load)
         errors.append(plant.measure(x)[0] - y_ref)
     return np.array(errors), np.array(commands)
 

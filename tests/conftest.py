@@ -1,4 +1,5 @@
 import gc
+import importlib
 import os
 import sys
 import tempfile
@@ -42,16 +43,16 @@ def one_nonlinear_fit_for_each_log(request):
 
     The tests of the models and of training always fit anew, since some compare two fits.
     """
-    from ddeepc.models import identification
+    identification = importlib.import_module("ddeepc.identification.identify")
 
     select = identification.select_nonlinear
 
-    def remembered(log, arx, folds, dynamics, feedback, rng, told):
-        key = log.u.tobytes(), log.y.tobytes(), arx.tobytes(), str(rng.bit_generator.state)
-        return shared(key, lambda: select(log, arx, folds, dynamics, feedback, rng, told))
+    def remembered(log, *others):
+        key = log.u.tobytes(), log.y.tobytes(), log.starts, str(others[-2].bit_generator.state)
+        return shared(key, lambda: select(log, *others))
 
     with pytest.MonkeyPatch.context() as patch:
-        if request.path.parent.name not in ("models", "training"):
+        if request.path.parent.name not in ("identification", "design", "training"):
             patch.setattr(identification, "select_nonlinear", remembered)
         yield
 

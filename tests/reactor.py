@@ -8,9 +8,9 @@ import numpy as np
 import ddeepc
 from ddeepc.control.features import features_of
 from ddeepc.evaluation.scenario import Scenario, settle
+from ddeepc.methods import train
 from ddeepc.plants import ReactorSeparator, simulate
 from ddeepc.signals.excitation import random_steps
-from ddeepc.training.fitting import train
 from ddeepc.training.networks import random_layer
 from tests.sharing import once
 

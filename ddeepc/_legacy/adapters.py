@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from ddeepc.evaluation.timing import Recording
-from ddeepc.models.dynamics import Dynamics
-from ddeepc.models.identification import identify
+from ddeepc.identification.dynamics import Dynamics
+from ddeepc.identification.identify import identify
 from ddeepc.signals import columns as by_column
 from ddeepc.signals.log import Array, Log
 from ddeepc.study.shared.controllers import Strategy

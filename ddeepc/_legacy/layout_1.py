@@ -23,10 +23,11 @@ RECORD: dict[str, Any] = {
 
 # The library files that its dvc.yaml names, and the part of the package that took each one's place.
 REPLACED = {
-    "signals/dynamics.py": "models",
-    "signals/predictor.py": "models",
-    "signals/responses.py": "models",
-    "training/identify.py": "models",
+    "models": "identification",  # layout 2's
+    "signals/dynamics.py": "identification",
+    "signals/predictor.py": "identification",
+    "signals/responses.py": "identification",
+    "training/identify.py": "identification",
     "study/experiment.py": "study/stages/generate.py",
     "study/simulators.py": "study/shared",
     "study/horizons.py": "study/stages/hankel.py",

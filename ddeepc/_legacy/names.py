@@ -99,7 +99,7 @@ _OTHERS = {
     "ddeepc.evaluation.timing": "Recording median_call record replay summarize time_cvxpy",
     "ddeepc.evaluation.tuning": "tune",
     "ddeepc.files": "atomic_write",
-    "ddeepc.models.predictor": "Predictor",
+    "ddeepc._legacy.predictor": "Predictor",
     "ddeepc.plants": "Plant simulate",
     "ddeepc.progress": "OnProgress Progress",
     "ddeepc.signals.excitation": "random_steps",

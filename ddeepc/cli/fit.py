@@ -16,11 +16,11 @@ from ddeepc.cli import logs, messages
 from ddeepc.diagnosis import Diagnosis, diagnose
 from ddeepc.errors import DeePCError
 from ddeepc.evaluation.assessment import assess
-from ddeepc.models.identification import identify
-from ddeepc.models.model import Model
+from ddeepc.identification.identify import identify
+from ddeepc.identification.model import Model
+from ddeepc.methods import train
 from ddeepc.progress import OnProgress, Progress
 from ddeepc.signals.log import Log
-from ddeepc.training.fitting import train
 from ddeepc.training.problem import checked_horizons
 from ddeepc.training.settings import SETTINGS, settings_for
 

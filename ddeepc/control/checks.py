@@ -80,7 +80,8 @@ def _largest_changes(spec: Spec) -> Array:
     changes.append(2 * np.abs(np.diff(spec.logged_windows()[1], axis=1)).max(axis=(0, 1)))
     if forecast := spec.forecast:  # the controller may move the inputs further than the log did
         limits = spec.u_scale.apply(np.array([spec.limits.u_low, spec.limits.u_high]))
-        reach = np.ptp(np.clip([forecast.trusted_low, forecast.trusted_high], *limits), axis=0)
+        trusted = np.clip([forecast.trusted_low, forecast.trusted_high], *limits)
+        reach = np.ptp(np.where(np.abs(trusted) < NONE, trusted, [[-1], [2]]), axis=0)
         pulses = np.abs(np.diff(forecast.steps, axis=0)).max(axis=0)
         changes.append(pulses @ np.r_[reach, np.ones(len(spec.disturbances))] * spec.y_scale.span)
     return np.asarray(np.max(changes, axis=0))

@@ -23,7 +23,7 @@ _STATUS, _STARTED, _STEPPED, _PREVIEWED = 0, 1, 2, 7  # entries of the kernel's 
 # What a controller carries from step to step, whichever rows its plan has.
 _HISTORY = (
     *("window", "last", "x", "goal", "estimate", "coming_d", "counters", "mode", "gave_way"),
-    *("rules", "check_memory", "fallback"),
+    *("rules", "check_memory", "fallback", "state", "covariance", "pace"),
 )
 
 
@@ -42,6 +42,8 @@ class Controller(Adjustable):
     method, inputs, outputs, disturbances, period, t_ini, horizon, needs_u_ref, constrained, solver
     verdict : "good" or "doubtful"; None in a file of format 1
     reasons : tuple of str, what the verdict rests on
+    sensitivity_peak : float or None
+        Ms of deep_rollout's loop on the identified model. None for other methods and older files.
     u_limits, y_limits : (low, high) read-only arrays, infinite where there is no limit
     rate_limits : array, the largest change of each input in one step
     tracked : tuple of str, the outputs that have a set-point; the others have only their limits
@@ -72,6 +74,7 @@ class Controller(Adjustable):
     disturbances = property(lambda self: self.spec.disturbances)
     verdict = property(lambda self: self.spec.verdict and self.spec.verdict.word)
     reasons = property(lambda self: self.spec.verdict.reasons if self.spec.verdict else ())
+    sensitivity_peak = property(lambda self: self.spec.sensitivity_peak)
     period = property(lambda self: self.spec.period)
     t_ini = property(lambda self: self.spec.t_ini)
     horizon = property(lambda self: self.spec.horizon)
@@ -200,7 +203,7 @@ class Controller(Adjustable):
 
     def _scaled_plan(self) -> tuple[Array, Array]:
         spec, state, condensed = self.spec, self._state, self._program.reduction.condensed
-        m, p, n = spec.m, spec.p, spec.t_ini
+        m, p, n = spec.m, spec.p, spec.window_rows
         u, y = np.split(state["plan"], [self._program.sizes["knots"] * m])
         if not condensed:
             return u.reshape(-1, m), y[: spec.horizon * p].reshape(-1, p)

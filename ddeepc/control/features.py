@@ -23,7 +23,7 @@ _OPERATING_RANGE, _GATED_INPUT_RANGE = (-0.25, 1.25), (-2.0, 3.0)
 
 @dataclass(frozen=True)
 class Features:
-    """features = clip(window[plus] - window[minus], low, high)"""
+    """features = [the estimator's state, clip(window[plus] - window[minus], low, high)]"""
 
     plus: NDArray[np.intc]
     minus: NDArray[np.intc]
@@ -31,16 +31,17 @@ class Features:
     high: Array
     increments: int
     """How many leading features vanish at rest on target; only deep_rollout has them."""
+    states: int
 
     def __len__(self) -> int:
-        return len(self.plus)
+        return self.states + len(self.plus)
 
     def __call__(self, window: Array) -> Array:
         return np.clip(window[..., self.plus] - window[..., self.minus], self.low, self.high)
 
 
 def window_size(spec: Spec) -> int:
-    return (spec.t_ini + 1) * (spec.m + spec.p + len(spec.disturbances)) + spec.p + 1
+    return (spec.window_rows + 1) * (spec.m + spec.p + len(spec.disturbances)) + spec.p + 1
 
 
 def window_shapes(spec: Spec) -> dict[str, tuple[int, ...]]:
@@ -60,7 +61,7 @@ def make_windows(u_past: Array, y_past: Array, y_ref: Array, u_ref: Array) -> Ar
 
 
 def features_of(spec: Spec) -> Features:
-    m, p, n = spec.m, spec.p, spec.t_ini
+    m, p, n = spec.m, spec.p, spec.window_rows
     u, y, y_ref, u_ref, zero, d = np.split(
         np.arange(window_size(spec)), np.cumsum([n * m, (n + 1) * p, p, m, 1])
     )
@@ -80,10 +81,13 @@ def features_of(spec: Spec) -> Features:
             (u[:-m], np.tile(u[-m:], n - 1), free),
             (y[:-p], np.tile(y[-p:], n), free),
             (past_d, np.tile(now_d, n), free),
+        ]
+        parts = [
+            *([] if spec.estimator else parts),
             (y_ref, y[-p:], (-ERROR_RANGE * spec.tracked, ERROR_RANGE * spec.tracked)),
             *([] if gated else [(u[-m:], u_ref, free)]),
         ]
-        increments = sum(len(plus) for plus, _, _ in parts)
+        increments = spec.states + sum(len(plus) for plus, _, _ in parts)
         parts += [
             (u[-m:], zero, _GATED_INPUT_RANGE if gated else _OPERATING_RANGE),
             (y[-p:], zero, _OPERATING_RANGE),
@@ -91,4 +95,4 @@ def features_of(spec: Spec) -> Features:
         ]
     columns = [np.broadcast_arrays(plus, minus, *bounds) for plus, minus, bounds in parts]
     plus, minus, low, high = (np.concatenate(column) for column in zip(*columns, strict=True))
-    return Features(plus.astype(np.intc), minus.astype(np.intc), low, high, increments)
+    return Features(plus.astype(np.intc), minus.astype(np.intc), low, high, increments, spec.states)

@@ -2,9 +2,10 @@
 
 With e = y_ref - y, and u a line through its values v at a few rows, the knots, it minimises
 
-    sum_j e[j]' Q e[j] + sum_j du[j]' R du[j] + sum_j (u[j] - rest)' W (u[j] - rest)
+    sum_j e[j]' Q e[j] + sum_j du[j]' R du[j] + sum_j (u[j] - rest)' W (u[j] - rest) + x' P x
 
-over the rows of the `Forecast`. Knots are dense at first and then ever sparser, so hundreds of rows
+over the rows of the `Forecast`. The terminal cost, on the last state's distance x from its target,
+is that of going on optimally. Knots are dense at first and then ever sparser, so hundreds of rows
 cost about ten unknowns an input (move blocking; Cagienard and others, J. Process Control, 2007).
 All values are scaled, and are differences from the latest input and output.
 """
@@ -30,6 +31,8 @@ class Condensed(NamedTuple):
     hessian: Array
     gain: Array
     """Shape (increments, knots * inputs): v = increments @ gain is the unconstrained optimum."""
+    terminal: Array
+    """Shape (knots * inputs, states): the terminal cost's slope by v, for each last state."""
 
     def steering(self, m: int) -> Array:
         """Return the change of v, shape (inputs, knots * inputs), for a change of its first move.
@@ -57,29 +60,60 @@ def checked_rows(spec: Spec) -> Rows:
     return np.unique(np.concatenate([[last], *(first + spaced(last - first) for first in firsts)]))
 
 
-def condense(spec: Spec) -> Condensed:
-    forecast, m, p = _forecast(spec), spec.m, spec.p
-    rows = len(forecast.steps)
-    knots = forecast.knots.astype(np.intp)
-    line = np.array([np.interp(np.arange(rows), knots, unit) for unit in np.eye(len(knots))]).T
-    moves = np.diff(line, axis=0, prepend=0)
-    age = np.arange(rows)[:, None] - np.arange(knots[-1] + 1)
-    delayed = forecast.steps[:, :, :m][age.clip(0)]  # row 0 of a step response is zero
-    forced = np.einsum("jspm,sk->jpkm", delayed, moves[: knots[-1] + 1], optimize=True)
-    forced = forced.reshape(rows * p, -1)
+class Tracking:
+    """The parts of the cost that the weights leave alone. `steps` are the inputs' own.
 
-    weighted = forced.T * np.tile(spec.cost.q, rows)
-    hessian = weighted @ forced + np.kron(moves.T @ moves, forecast.move_weight)
-    hessian += np.kron(line.T @ line, forecast.rest_weight)
-    # The increments are the past, the tracking error, and the inputs' distance from their rest.
-    pull = np.hstack(
-        [
-            -weighted @ forecast.free.reshape(-1, rows * p).T,
-            weighted.reshape(-1, rows, p).sum(axis=1),
-            -np.kron(line.sum(axis=0)[:, None], forecast.rest_weight),
-        ]
-    )
-    return Condensed(knots, line, forced, hessian, np.linalg.solve(hessian, pull).T)
+    `plant` is the estimator's transition and its `by_move`, if there is to be a terminal cost.
+    """
+
+    def __init__(
+        self, free: Array, steps: Array, knots: Rows, q: Array, plant: tuple[Array, Array] | None
+    ) -> None:
+        (rows, p, m), units = steps.shape, np.eye(len(knots))
+        self._knots = knots
+        self._line = np.array([np.interp(np.arange(rows), knots, unit) for unit in units]).T
+        self._moves = np.diff(self._line, axis=0, prepend=0)
+        # Row 0 of a step response is zero.
+        age = (np.arange(rows)[:, None] - np.arange(knots[-1] + 1)).clip(0)
+        forced = np.einsum("jspm,sk->jpkm", steps[age], self._moves[: knots[-1] + 1], optimize=True)
+        self._forced = forced.reshape(rows * p, -1)
+        weighted = self._forced.T * np.tile(q, rows)
+        self._hessian = weighted @ self._forced
+        by_error = weighted.reshape(-1, rows, p).sum(axis=1)
+        self._pull = np.hstack([-weighted @ free.reshape(-1, rows * p).T, by_error])
+        # The last state's distance from its target, for each v, and for each increment.
+        self._end, self._unforced = np.zeros((0, len(weighted))), np.zeros((0, len(self._pull.T)))
+        if plant:
+            after = np.einsum("snm,sk->nkm", _reached(*plant, rows)[..., :m], self._moves)
+            self._end = after.reshape(len(after), -1)
+            self._unforced = np.c_[
+                np.linalg.matrix_power(plant[0], rows - 1), -np.eye(len(after), p)
+            ]
+
+    def condensed(self, move_weight: Array, rest_weight: Array, terminal: Array) -> Condensed:
+        line, moves, end = self._line, self._moves, self._end.T @ terminal
+        hessian = self._hessian + np.kron(moves.T @ moves, move_weight) + end @ self._end
+        hessian += np.kron(line.T @ line, rest_weight)
+        # The increments are the past, the tracking error, and the inputs' distance from their rest.
+        resting = -np.kron(line.sum(axis=0)[:, None], rest_weight)
+        gain = np.linalg.solve(hessian, np.hstack([self._pull - end @ self._unforced, resting])).T
+        return Condensed(self._knots, line, self._forced, (hessian + hessian.T) / 2, gain, end)
+
+
+def _reached(transition: Array, by_move: Array, rows: int) -> Array:
+    """Return the state after the last row, for a move at each row."""
+    states = [by_move]
+    while len(states) < rows:
+        states.append(transition @ states[-1])
+    return np.array(states[::-1])
+
+
+def condense(spec: Spec) -> Condensed:
+    forecast, estimator = _forecast(spec), spec.estimator
+    steps, knots = forecast.steps[:, :, : spec.m], forecast.knots.astype(np.intp)
+    plant = (estimator.transition, estimator.by_move) if estimator else None
+    tracking = Tracking(forecast.free, steps, knots, spec.cost.q, plant)
+    return tracking.condensed(forecast.move_weight, forecast.rest_weight, spec.terminal)
 
 
 def output_table(spec: Spec, condensed: Condensed) -> Array:
@@ -119,16 +153,22 @@ def preview_table(spec: Spec, condensed: Condensed) -> Array:
     """
     loads, p = _forecast(spec).steps[:, :, spec.m :], spec.p
     rows, checks = len(loads), checked_rows(spec)
-    by_error = np.linalg.solve(condensed.hessian, condensed.forced.T * np.tile(spec.cost.q, rows))
+    pulls = np.hstack([condensed.forced.T * np.tile(spec.cost.q, rows), condensed.terminal])
+    answers = np.linalg.solve(condensed.hessian, pulls)
     checked = condensed.forced.reshape(rows, p, -1)[checks].reshape(len(checks) * p, -1)
-    by_error = np.vstack([by_error, checked @ by_error]).T.reshape(rows, p, -1)
+    by_error, by_end = np.vsplit(np.vstack([answers, checked @ answers]).T, [rows * p])
+    by_error = by_error.reshape(rows, p, -1)
+    by_set_point = by_error[::-1].cumsum(axis=0)[::-1]
     by_load = np.zeros((rows, loads.shape[2], by_error.shape[2]))
+    if estimator := spec.estimator:
+        by_set_point += by_end[:p]
+        by_load -= _reached(estimator.transition, estimator.by_move[:, spec.m :], rows).mT @ by_end
     for row in range(rows if loads.size else 0):
-        by_load[row] = -np.tensordot(loads[: rows - row], by_error[row:], ([0, 1], [0, 1]))
+        by_load[row] -= np.tensordot(loads[: rows - row], by_error[row:], ([0, 1], [0, 1]))
         by_load[row, :, -len(checked) :] += (
             loads[(checks - row).clip(0)].reshape(len(checked), -1).T
         )
-    return np.concatenate([by_error[::-1].cumsum(axis=0)[::-1], by_load], axis=1)
+    return np.concatenate([by_set_point, by_load], axis=1)
 
 
 def _forecast(spec: Spec) -> Forecast:

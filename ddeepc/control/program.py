@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ddeepc.control.checks import default_rules
+from ddeepc.control.estimator import estimator_tables, filter_matrix
 from ddeepc.control.features import features_of, window_size
 from ddeepc.control.predictive import (
     Rows,
@@ -23,7 +24,7 @@ from ddeepc.errors import DeePCError
 from ddeepc.signals.log import Array
 
 LANES = 16
-_COUNTERS = 13  # DD_STATUS to DD_UPDATES
+_COUNTERS = 16  # DD_STATUS to DD_UPDATES
 # An output this share of the logged range beyond it is far outside the data.
 DATA_MARGIN = 0.5
 
@@ -124,13 +125,19 @@ def _compile(spec: Spec, adjustable: bool) -> Program:
     layers = [(padded(weight), padded(bias)) for weight, bias in folded_layers(spec, reduction)]
     ahead, aimed = len(forecast.steps) if forecast else 0, m + 2 * p
     rules = np.array([*default_rules(spec).values()])
+    states = spec.states
+    weight = filter_matrix(spec.estimator, m) if spec.estimator else np.zeros((0, 1))
+    update = padded(np.pad(weight, [(0, 1), (0, 0)]))  # the last row is the bias
     sizes = {
         "kind": int(spec.kind),
         "constrained": 1,
         "needs_u_ref": int(METHODS[spec.method].needs_u_ref),
         "m": m,
         "p": p,
-        "t_ini": spec.t_ini,
+        "t_ini": spec.window_rows,
+        "memory": spec.t_ini,
+        "states": states,
+        "filter_width": update.shape[1],
         "horizon": spec.horizon,
         "disturbances": len(spec.disturbances),
         "knots": len(knots),
@@ -167,13 +174,15 @@ def _compile(spec: Spec, adjustable: bool) -> Program:
             for name in ("rest", "trusted_low", "trusted_high")
         },
         "pole": slow_poles(spec).clip(max=1) if forecast else np.zeros(p),
+        "filter": update,
+        **estimator_tables(spec),
         **target_tables(spec),
     }
     if adjustable and reduction.condensed:
         tables["ahead"] = preview_table(spec, reduction.condensed).astype(np.float32)
         tables["forecast"] = forecast_table(spec).astype(np.float32)
     room = max(max_active, aimed * bool(forecast))  # the target calculation shares these vectors
-    width = max([len(features), *(max(weight.shape) for weight, _ in layers)])
+    width = max([len(features), *update.shape, *(max(weight.shape) for weight, _ in layers)])
     state: dict[str, tuple[type, int]] = {
         "window": (np.float64, window_size(spec)),
         **dict.fromkeys(["last", "fallback"], (np.float64, m)),
@@ -185,11 +194,14 @@ def _compile(spec: Spec, adjustable: bool) -> Program:
         **dict.fromkeys(["low", "high"], (np.float64, m + p)),
         "goal": (np.float64, m),
         "aim": (np.float64, 4 * aimed + p),
-        "estimate": (np.float64, max(ahead * p, 1)),
+        "estimate": (np.float64, max(ahead * p * (not states), 1)),
         "coming_d": (np.float64, max(ahead * len(spec.disturbances), 1)),
         "factor": (np.float64, max_active * (max_active + 1) // 2),
         "aim_factor": (np.float64, aimed * (aimed + 1) // 2 if forecast else 1),
         **dict.fromkeys(["pivot", "direction", "pending"], (np.float64, room)),
+        "state": (np.float32, update.shape[1]),
+        "covariance": (np.float32, (states + p) ** 2 if states else 1),
+        "pace": (np.float32, p),
         **dict.fromkeys(["a", "b", "c", "values"], (np.float32, width)),
         "index": (np.intc, width),
         "active": (np.intc, max_active),

@@ -99,7 +99,7 @@ def operator(spec: Spec, reduction: Reduction, state: Mapping[str, Array], plan:
     """Return the DeePC operator g behind a kernel's `state` and its scaled `plan`."""
     size = len(spec.future)
     if reduction.basis is None:  # the shortest g that gives the measured past and this plan
-        n, rows = spec.t_ini, spec.hankel_rows[0]
+        n, rows = spec.window_rows, spec.hankel_rows[0]
         u, y = np.split(state["window"][: n * (spec.m + spec.p)], [n * spec.m])
         wanted = np.r_[u[-rows * spec.m :], y[-rows * spec.p :], plan]
         return np.asarray(np.linalg.lstsq(spec.hankel, wanted, RANK_TOLERANCE)[0], float)

@@ -24,7 +24,7 @@ class Reference:
         self._spec, self._condensed = spec, reduction.condensed
         knots, checks = plan_rows(spec, reduction)
         self._bounds, self._moves = plan_limits(spec, knots, checks), len(knots) * spec.m
-        self._past = cp.Parameter(spec.t_ini * (spec.m + spec.p))
+        self._past = cp.Parameter(spec.window_rows * (spec.m + spec.p))
         self._target = cp.Parameter(self._moves + len(checks) * spec.p)
         """The references for DeePC, the proposed plan for a network."""
         self._latest, self._trusted = cp.Parameter(spec.m), cp.Parameter((2, self._moves))
@@ -98,7 +98,7 @@ class Reference:
         if self._condensed:
             ends = [state[end][: self._moves] for end in ("lower", "upper")]
             self._trusted.value = np.array(ends)
-        self._latest.value = np.clip(past[: spec.t_ini * m][-m:], lower[:m], upper[:m])
+        self._latest.value = np.clip(past[: spec.window_rows * m][-m:], lower[:m], upper[:m])
         self._past.value = past
         if spec.kind is Kind.LINEAR:
             self._target.value = spec.along_plan(x[len(past) : len(past) + m], x[-spec.p :])

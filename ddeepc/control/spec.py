@@ -81,7 +81,7 @@ class Forecast:
     """deep_rollout's linear model of the rows ahead, and how it uses its inputs. All is scaled."""
 
     free: Array
-    """Shape (past increments, rows, outputs): the outputs' change if no input moves again."""
+    """Shape (features of the past, rows, outputs): the outputs' change if no input moves again."""
     steps: Array
     """Shape (rows, outputs, inputs + disturbances): step responses."""
     knots: Array
@@ -93,12 +93,30 @@ class Forecast:
     """The inputs' usual values."""
     trusted_low: Array
     trusted_high: Array
-    """Inputs leave this range only as far as the set-point needs."""
+    """Format 2: inputs leave this range only as far as the set-point needs."""
     approach: float
-    """If above zero, the controller aims at most this share of the way to the logged range's edge.
+    """Format 2: if above zero, it aims at most this share of the way to the logged range's edge."""
 
-    An unstable plant that is driven at the edge may not be stopped in time.
+
+@dataclass(frozen=True)
+class Estimator:
+    """deep_rollout's Kalman filter, scaled. With moves du and dd, and the innovation e:
+
+        x[k+1] = transition x[k] + by_move [du[k], dd[k]] + gain e[k]
+        y[k] = x[k][:outputs] + e[k]
+
+    The state is the expected outputs, followed by values that vanish at rest.
     """
+
+    transition: Array
+    by_move: Array
+    gain: Array
+    innovations: Array
+    """The covariance of e, over the mean of its diagonal."""
+    gate: Array
+    """For each output, the largest innovation that is believed at once."""
+    quiet: Array
+    """For each output, the largest innovation that a plant at rest would give."""
 
 
 @dataclass(frozen=True)
@@ -138,6 +156,11 @@ class Spec:
     """The Hankel matrices' past rows, if not `t_ini`."""
     input_targets: tuple[float | None, ...] = ()
     """Where each input should rest if it is spare, in the plant's units; empty if none has one."""
+    estimator: Estimator | None = None
+    """deep_rollout's, from format 3 on. Before that it planned from the last `t_ini` rows."""
+    terminal: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    """The weight of the estimator's state after the forecast's last row."""
+    sensitivity_peak: float | None = None
 
     @property
     def kind(self) -> Kind:
@@ -151,6 +174,15 @@ class Spec:
     @property
     def p(self) -> int:
         return len(self.outputs)
+
+    @property
+    def states(self) -> int:
+        return len(self.estimator.transition) if self.estimator else 0
+
+    @property
+    def window_rows(self) -> int:
+        """How many past rows the kernel keeps. An estimator needs only two."""
+        return max(self.hankel_rows[0], 2) if self.estimator else self.t_ini
 
     @property
     def tracked(self) -> NDArray[np.bool_]:

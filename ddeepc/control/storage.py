@@ -1,19 +1,21 @@
 """The controller file: a zip of one JSON header and plain .npy arrays, with no pickle.
 
-Format 2 has these members. The classes in spec.py explain their fields.
+Format 3 has these members. The classes in spec.py explain their fields.
 
 controller.json     format, version, method, inputs, outputs, disturbances, period, t_ini, horizon,
-                    hankel_past, verdict, input_targets (optional), the number of layers, whether
-                    there is a forecast, and origin: ddeepc's version, seed, settings, the data's
-                    SHA-256, loss curves and usual_gains
+                    hankel_past, verdict, sensitivity_peak, input_targets (optional), the number of
+                    layers, whether there are a forecast and an estimator, and origin: ddeepc's
+                    version, seed, settings, the data's SHA-256, loss curves and usual_gains
 u_scale.*, y_scale.*, d_scale.*, seen.*     low and span
 limits.*            those of `Limits`; skipped_rows is stored as blind
 cost.*              those of `Cost`; compliance is stored as give
-forecast.*          those of `Forecast`, for deep_rollout
+forecast.*, estimator.*                     those of `Forecast` and `Estimator`, for deep_rollout
+terminal            the weight of the last state, for deep_rollout
 hankel              [U_p; Y_p; U_f; Y_f], scaled
 layer<i>.weight, layer<i>.bias              float32; a weight has the shape (inputs, outputs)
 
-Format 1 lacks the verdict, the disturbances and the forecast.
+Format 2 lacks the estimator and the sensitivity peak. Format 1 also lacks the verdict, the
+disturbances and the forecast.
 """
 
 import io
@@ -32,6 +34,7 @@ from ddeepc.control.spec import (
     MOST_PLAN_VALUES,
     MOST_ROWS,
     Cost,
+    Estimator,
     Forecast,
     Kind,
     Limits,
@@ -44,12 +47,13 @@ from ddeepc.files import StrPath, atomic_write
 from ddeepc.signals.scaling import Scale
 
 FORMAT = "ddeepc-controller"
-VERSION = 2
+VERSION = 3
 _HEADER = "controller.json"
 _PLAIN = ("method", "inputs", "outputs", "period", "t_ini", "horizon", "origin")
 _GROUPS = {"u_scale": Scale, "y_scale": Scale, "seen": Scale, "limits": Limits, "cost": Cost}
 # What a file of format 1 lacks. Without a forecast, deep_rollout steps as it did then.
 _ADDED_IN_2 = {"disturbances": [], "hankel_past": 0, "verdict": None, "forecast": False}
+_ADDED_IN_3 = {"estimator": False, "sensitivity_peak": None}
 # Members whose name in the file is not that of their field.
 _STORED_AS = {"limits.skipped_rows": "limits.blind", "cost.compliance": "cost.give"}
 _LARGEST, _LARGEST_HEADER = 2**30, 2**24  # bytes, unpacked
@@ -68,7 +72,9 @@ def to_bytes(spec: Spec) -> bytes:
     header |= {"disturbances": spec.disturbances, "hankel_past": spec.hankel_past}
     header |= {"verdict": spec.verdict and asdict(spec.verdict), "forecast": bool(spec.forecast)}
     header |= {"input_targets": spec.input_targets} if spec.input_targets else {}
+    header |= {"estimator": bool(spec.estimator), "sensitivity_peak": spec.sensitivity_peak}
     arrays: dict[str, Any] = {"hankel": spec.hankel}
+    arrays |= {"terminal": spec.terminal} if spec.estimator else {}
     for group in _groups(header):
         arrays |= {f"{group}.{name}": value for name, value in asdict(getattr(spec, group)).items()}
     for i, (weight, bias) in enumerate(spec.layers):
@@ -146,6 +152,8 @@ def _read(file: BinaryIO, path: StrPath) -> Spec:
             )
         if header["version"] == 1:
             header |= _ADDED_IN_2
+        if header["version"] <= 2:
+            header |= _ADDED_IN_3
         t_ini, horizon = header["t_ini"], header["horizon"]
         values = horizon * (len(header["inputs"]) + len(header["outputs"]))
         longest = LONGEST_FORECAST if header["forecast"] else MOST_ROWS
@@ -162,6 +170,7 @@ def _groups(header: dict[str, Any]) -> dict[str, type]:
         _GROUPS
         | ({"d_scale": Scale} if header["disturbances"] else {})
         | ({"forecast": Forecast} if header["forecast"] else {})
+        | ({"estimator": Estimator} if header["estimator"] else {})
     )
 
 
@@ -176,12 +185,14 @@ def _assemble(header: dict[str, Any], archive: zipfile.ZipFile) -> Spec:
 
     parts = {name: header[name] for name in _PLAIN}
     parts |= {side: tuple(map(str, header[side])) for side in ("inputs", "outputs", "disturbances")}
-    parts["hankel_past"] = header["hankel_past"]
+    parts |= {name: header[name] for name in ("hankel_past", "sensitivity_peak")}
     parts["input_targets"] = tuple(header.get("input_targets", ()))
     if verdict := header["verdict"]:
         parts["verdict"] = Verdict(verdict["word"], tuple(map(str, verdict["reasons"])))
     for group, kind in _groups(header).items():
         parts[group] = kind(**{name: array(f"{group}.{name}") for name in kind.__annotations__})
+    if header["estimator"]:
+        parts["terminal"] = array("terminal")
     layers = tuple(
         (array(f"layer{i}.weight", np.float32), array(f"layer{i}.bias", np.float32))
         for i in range(header["layers"])

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ddeepc.control.spec import Spec
+from ddeepc.control.spec import Forecast, Spec
+from ddeepc.signals.log import Array
 
 NONE = 1e30  # DD_NONE of c/model.h
 # In the first QP, a set-point yields to staying near the last solution by this share. Less would
@@ -15,6 +16,7 @@ _PROXIMAL = 1e-3
 _LIMIT_PRICE = 20.0
 # In the second QP, an input without a target moves this many times more easily than one with.
 _UNTARGETED = 100.0
+_FAR = 8  # horizons ahead, at which a level's flows must balance
 _STIFF, _STIFF_PRICE = 1e-6, 1e3
 
 
@@ -26,6 +28,21 @@ def aims(spec: Spec) -> int:
     return 2 if ranges or np.isfinite(spec.targets).any() else int(spec.p > spec.m)
 
 
+def _steady_state(spec: Spec, forecast: Forecast) -> tuple[Array, Array]:
+    """Return the outputs' lasting change for each past increment and each move, and its share."""
+    last = np.vstack([forecast.free[:, -1], forecast.steps[-1, :, : spec.m].T])
+    if not (estimator := spec.estimator):
+        return last, np.ones(spec.p)
+    # As in the forecast, an unstable response may grow by e^6.
+    growth = np.log(np.abs(np.linalg.eigvals(estimator.transition)).max()) + 1e-9
+    rows = int(np.clip(6 / abs(growth), len(forecast.steps), _FAR * len(forecast.steps)))
+    seen = np.linalg.matrix_power(estimator.transition, rows)[: spec.p].T
+    far = np.vstack([seen, estimator.by_move[:, : spec.m].T @ seen])
+    sizes = (np.linalg.norm(each[-spec.m :], axis=0).clip(1) for each in (last, far))
+    balance = np.divide(*sizes).clip(max=1)
+    return far * balance, balance
+
+
 def target_tables(spec: Spec) -> dict[str, NDArray[Any]]:
     m, p, forecast = spec.m, spec.p, spec.forecast
     targets = spec.u_scale.apply(spec.targets)
@@ -34,9 +51,10 @@ def target_tables(spec: Spec) -> dict[str, NDArray[Any]]:
         "targets": np.nan_to_num(targets, nan=NONE),
     }
     if forecast is None:
-        names = "settled", "aim_gram", "aim_price", "aim_compliance"
+        names = "settled", "balance", "aim_gram", "aim_price", "aim_compliance"
         return tables | dict.fromkeys(names, np.zeros(1))
-    gain = forecast.steps[-1, :, :m]
+    settled, balance = _steady_state(spec, forecast)
+    gain = settled[-m:].T
     rows, sizes = np.vstack([np.eye(m), gain, gain]), (gain**2).sum(axis=1) + 1e-6
     weakest, rigid = sizes[spec.tracked].min(), np.full(m, np.inf)
     softness = _PROXIMAL * weakest / np.where(spec.tracked, spec.cost.q / spec.cost.q.max(), 1)
@@ -51,7 +69,8 @@ def target_tables(spec: Spec) -> dict[str, NDArray[Any]]:
     )
     grams = rows @ rows.T, rows * ease @ rows.T
     return tables | {
-        "settled": np.vstack([forecast.free[:, -1], gain.T]),
+        "settled": settled,
+        "balance": balance,
         "aim_gram": np.array(
             [one + np.diag(soft) for one, soft in zip(grams, compliance, strict=True)]
         ),

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ddeepc.control.features import features_of
-from ddeepc.control.spec import LONGEST_FORECAST, METHODS, Forecast, Kind, Spec
+from ddeepc.control.spec import LONGEST_FORECAST, METHODS, Estimator, Forecast, Kind, Spec
 
 _MISFIT, _IMPOSSIBLE = "its arrays do not fit together", "it holds impossible values"
 
@@ -32,6 +32,8 @@ def verify(spec: Spec) -> None:
     past, future = spec.hankel_rows
     if forecast:
         _verify_forecast(spec, forecast)
+    if spec.estimator:
+        _verify_estimator(spec, spec.estimator)
     if (
         any(np.shape(each) != shape for shape, group in shapes.values() for each in group)
         or spec.hankel.shape[:-1] != ((past + future) * (m + p),)
@@ -69,7 +71,7 @@ def _verify_forecast(spec: Spec, forecast: Forecast) -> None:
         forecast.knots,
     )
     shapes = {
-        "free": (spec.t_ini * (m + p + loads) - m, rows, p),
+        "free": (spec.states or spec.t_ini * (m + p + loads) - m, rows, p),
         "steps": (rows, p, m + loads),
         "knots": (knots.size,),
         **dict.fromkeys(["move_weight", "rest_weight"], (m, m)),
@@ -84,6 +86,20 @@ def _verify_forecast(spec: Spec, forecast: Forecast) -> None:
         all(np.isfinite(values).all() for values in vars(forecast).values())
         and knots[0] == 0
         and np.array_equal(knots, np.unique(knots.astype(int).clip(0, rows - 1)))
+    ):
+        raise ValueError(_IMPOSSIBLE)
+
+
+def _verify_estimator(spec: Spec, estimator: Estimator) -> None:
+    n, p, causes = spec.states, spec.p, spec.m + len(spec.disturbances)
+    shapes = [(n, n), (n, causes), (n, p), (p, p), (p,), (p,), (n, n)]
+    arrays = [*vars(estimator).values(), spec.terminal]
+    if not spec.forecast or n < p or [*map(np.shape, arrays)] != shapes:
+        raise ValueError(_MISFIT)
+    if not (
+        all(np.isfinite(values).all() for values in arrays)
+        and (np.r_[estimator.innovations.diagonal(), estimator.gate] > 0).all()
+        and isinstance(spec.sensitivity_peak, float)
     ):
         raise ValueError(_IMPOSSIBLE)
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from ddeepc.diagnosis.findings import Finding
 from ddeepc.errors import counted
-from ddeepc.models.causality import advanced, residual
-from ddeepc.models.identification import shows_own_row
+from ddeepc.identification.causality import advanced, residual
+from ddeepc.identification.identify import shows_own_row
 from ddeepc.signals.excerpt import excerpt
 from ddeepc.signals.hankel import excitation_rank, windows
 from ddeepc.signals.log import Array, Log, disturbances_as_inputs

@@ -8,8 +8,8 @@ from scipy.signal import correlate, lfilter
 
 from ddeepc.diagnosis.findings import Finding
 from ddeepc.diagnosis.inputs import FEWEST_MOVES, count_moves
-from ddeepc.models.causality import further_share, residual
-from ddeepc.models.model import Model
+from ddeepc.identification.causality import further_share, residual
+from ddeepc.identification.model import Model
 from ddeepc.signals.excerpt import excerpt
 from ddeepc.signals.hankel import window_starts
 from ddeepc.signals.log import Array, Log

@@ -8,9 +8,10 @@ from scipy.signal import correlate
 
 from ddeepc.diagnosis.inputs import still_columns
 from ddeepc.errors import DeePCError
-from ddeepc.models.responses import Response, fit_responses, main_responses
+from ddeepc.identification.identify import rough_responses
+from ddeepc.identification.responses import Response, main_responses
 from ddeepc.signals.excerpt import excerpt
-from ddeepc.signals.log import Log, disturbances_as_inputs
+from ddeepc.signals.log import Log
 from ddeepc.signals.reading.reader import Recording
 from ddeepc.signals.resampling import resample
 
@@ -43,14 +44,14 @@ def propose_period(log: Log, responses: list[Response] | None = None) -> float:
     """
     if len(log) < 2 * _FEWEST_ROWS or any(still_columns(log)):
         return log.period
-    paths = main_responses(_responses(log) if responses is None else responses)
+    paths = main_responses(rough_responses(log) if responses is None else responses)
     coarse, ratio, found = log, 1, paths
     # A slow response or a long delay shows only in a coarser log, so look at least once.
     while (coarse is log or _too_slow(found)) and len(coarse) >= 2000 and _hold(coarse) >= 24:
         coarse = resample(coarse, 4 * coarse.period)
         if any(still_columns(coarse)):
             break
-        found = main_responses(_responses(coarse))
+        found = main_responses(rough_responses(coarse))
         settles = bool(found) and all(math.isfinite(path.settling) for path in found)
         if not paths or (settles and (_too_slow(paths) or any(p.dead_time > 15 for p in found))):
             paths, ratio = found, round(coarse.period / log.period)
@@ -69,11 +70,6 @@ def propose_period(log: Log, responses: list[Response] | None = None) -> float:
     busiest = max(hold / 2, settling / 60 if math.isfinite(settling) else 0)
     most = min(busiest, len(log) / _FEWEST_ROWS, len(log) / len(log.starts) / 40)
     return round_multiple(log.period, wanted, most)
-
-
-def _responses(log: Log) -> list[Response]:
-    found = fit_responses(disturbances_as_inputs(log))
-    return [path for path in found if path.input < len(log.inputs)]
 
 
 def _too_slow(paths: list[Response]) -> bool:

@@ -8,13 +8,15 @@ import numpy as np
 
 from ddeepc.diagnosis.findings import Finding, rounded
 from ddeepc.errors import counted
-from ddeepc.models.dynamics import Dynamics
-from ddeepc.models.model import Model
-from ddeepc.models.responses import main_responses
+from ddeepc.identification.dynamics import Dynamics
+from ddeepc.identification.model import Model
+from ddeepc.identification.regression import LONGEST_DEAD_TIME
+from ddeepc.identification.responses import main_responses
 from ddeepc.signals.log import Log
 
 _SETTLINGS = 5  # a log should last this many settling times
 _ROWS_AN_INPUT = 75
+_NOTHING = 0.005  # of an output's movement
 # Two standard errors of this size would double a gain, or take it away.
 _LARGEST_ERROR = 0.35
 
@@ -36,17 +38,18 @@ def links(log: Log, model: Model, periods: Periods, step_test: bool) -> Iterator
     dynamics, prediction = model.dynamics, model.held_out
     paths = dynamics.responses
     for j, name in enumerate(log.outputs):
-        if all(path.output != j for path in paths):
+        # Under feedback an output moves little, and mostly as the disturbances drive it.
+        # A step test has no move to spare for the held-out rows.
+        share = prediction.explained[j] if prediction and not (model.feedback or step_test) else 1.0
+        if all(path.output != j for path in paths) or share < _NOTHING:
             yield Finding(
                 "output_unexplained",
                 "hopeless",
                 f"No input explains {name}. Check the columns, add the input that drives it, "
                 "leave it out, or move the inputs further and hold them for longer.",
             )
-        # Under feedback an output moves little, and mostly as the disturbances drive it.
-        # A step test has no move to spare for the held-out rows.
-        elif prediction and not (model.feedback or step_test) and prediction.explained[j] < 0.5:
-            share, slow = prediction.explained[j], periods.proposed > 1.9 * log.period
+        elif share < 0.5:
+            slow = periods.proposed > 1.9 * log.period
             yield Finding(
                 "poor_prediction",
                 "hopeless" if share < 0.1 and not slow else "doubtful",
@@ -100,7 +103,7 @@ def timing(log: Log, model: Model, periods: Periods) -> Iterator[Finding]:
     )
     if dynamics.dead_time > 2:
         slowest = max(paths, key=lambda path: path.dead_time)
-        too_long = dynamics.dead_time > model.linear.lags + 10
+        too_long = dynamics.dead_time > LONGEST_DEAD_TIME
         yield Finding(
             "dead_time",
             "doubtful" if too_long else "note",
@@ -155,7 +158,9 @@ def length(log: Log, model: Model) -> Iterator[Finding]:
     if rows >= max(wanted, _SETTLINGS * settling):
         return
     predicts = prediction is not None and prediction.explained.min() >= 0.95
-    if rows >= 2 * settling and (predicts or model.response_error() < 0.01):
+    if rows >= 2 * settling and (
+        predicts or model.response_error() < (0.1 if model.feedback else 0.01)
+    ):
         yield Finding(
             "too_short",
             "note",

@@ -11,12 +11,11 @@ from ddeepc.diagnosis import inputs, others, plant
 from ddeepc.diagnosis.findings import Finding, Verdict, rounded, verdict_of, worst_first
 from ddeepc.diagnosis.period import propose_period
 from ddeepc.diagnosis.proposal import ProposedExperiment, plan_experiment
-from ddeepc.models.dynamics import Dynamics
-from ddeepc.models.held_out import HeldOut
-from ddeepc.models.horizons import lookahead, past_rows
-from ddeepc.models.identification import identify, long_enough
-from ddeepc.models.model import Model
-from ddeepc.models.responses import main_responses
+from ddeepc.identification.dynamics import Dynamics
+from ddeepc.identification.held_out import HeldOut
+from ddeepc.identification.identify import identify, long_enough
+from ddeepc.identification.model import Model
+from ddeepc.identification.responses import main_responses
 from ddeepc.signals.excerpt import excerpt
 from ddeepc.signals.log import Array, Log
 
@@ -78,8 +77,8 @@ class Diagnosis:
             "proposals": {
                 "period": self.proposed_period,
                 "t_ini": model
-                and max(past_rows(model, log), model.dynamics.hankel_rows(log, None, None)[0]),
-                "horizon": model and lookahead(model),
+                and max(model.memory, model.dynamics.hankel_rows(log, None, None)[0]),
+                "horizon": model and model.horizon,
                 "experiment": asdict(self.experiment),
             },
         }

@@ -4,8 +4,6 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from ddeepc.control.controller import Controller, unchecked
 from ddeepc.control.spec import Verdict
 from ddeepc.diagnosis import Diagnosis, Finding
@@ -14,7 +12,9 @@ from ddeepc.evaluation.stress import Outcome, findings_of, restlessness, stress
 from ddeepc.signals.log import Array, Log
 
 _OTHER_FITS = 3
-_GENTLE = 0.25  # of an input's limits; from less, its trusted range stops short of them
+# A sensitivity peak's excess over 1, as a share of that which was asked for. Above the first, a
+# loop is fragile. Below the second, doubt about the plant has cost much of its speed.
+_FRAGILE, _TIMID = 2.4, 0.45
 _GOOD = "The log determines the plant's responses, and the loop settles on the fits that it allows."
 
 
@@ -35,20 +35,18 @@ def assess(controller: Controller, diagnosis: Diagnosis) -> Assessment:
     found, moves = [*diagnosis.findings, *_setup(controller, diagnosis)], None
     outcomes: list[Outcome] = []
     if model:
-        # A nonlinear fit that training found wild beyond the log is no fair test either.
-        model = (
-            replace(model, network=None) if controller.origin.get("tuned_on") == "both" else model
-        )
-        best, others = model.predictor(), model.other_predictors()[:_OTHER_FITS]
+        # The margins have already been taken on all the plausible linear models.
+        by_margins = controller.sensitivity_peak is not None and not model.nonlinear
+        best, *others = model.simulators(1 if by_margins else 1 + _OTHER_FITS)
         tried = unchecked(controller.copy())  # holds would make an oscillation look calmer
         outcomes, uncertain = stress(tried, best, log, model.dynamics, others)
-        noise = float(model.sensor_noise(log).mean())
+        noise = float(model.sensor_noise().mean())
         moves = restlessness(tried, best, noise, outcomes[0].run)
         found = [
             *findings_of(outcomes, uncertain, controller),
             *found,
             *_restless(controller, log, moves),
-            *(_gentle(controller, log) if model.feedback and controller.spec.forecast else ()),
+            *_margins(controller, model.nonlinear),
         ]
     findings = worst_first(found)
     reasons = [finding.message for finding in findings if finding.severity != "note"]
@@ -69,20 +67,34 @@ def _restless(controller: Controller, log: Log, moves: Array) -> Iterator[Findin
             )
 
 
-def _gentle(controller: Controller, log: Log) -> Iterator[Finding]:
-    low, high = controller.u_limits
-    logged = np.ptp(log.u, axis=0) / (high - low)
-    # A scale that the user gave is trusted like the logged range.
-    scales = controller.spec.u_scale.span / (high - low)
-    for name, used, scale in zip(log.inputs, logged, scales, strict=True):
-        if 0 < max(used, scale) < _GENTLE:
-            yield Finding(
-                "gentle_log",
-                "note",
-                f"In the log, {name} covers only {100 * used:.2g} % of its limits. The controller "
-                "keeps near those moves, so it may be slower than a well-tuned PID. If the plant "
-                f"allows it, log again with some short, large pulses added to {name}.",
-            )
+def _margins(controller: Controller, nonlinear: bool) -> Iterator[Finding]:
+    if not (peaks := controller.origin.get("sensitivity_peaks")) or not controller.sensitivity_peak:
+        return
+    asked, own = peaks["asked"], controller.sensitivity_peak
+    usual, worst, excess = (
+        (peak - 1) / (asked - 1) for peak in (peaks["usual"], peaks["worst"], own)
+    )
+    remedy = "Log for longer, with larger or sharper moves of each input."
+    if usual > _FRAGILE and excess > _FRAGILE:
+        yield Finding(
+            "fragile",
+            "doubtful",
+            f"No tuning gives this plant the usual margins: its sensitivity peak is {own:.2g}, "
+            f"against {asked:.2g}. A shorter period, or less dead time, would allow more.",
+        )
+    elif worst > _FRAGILE and nonlinear:
+        yield Finding(
+            "fragile",
+            "note",
+            "At some of the logged operating points the loop has little margin. If it oscillates "
+            "there, raise calm.",
+        )
+    elif worst > _FRAGILE:
+        message = "On some models that fit the log as well, the loop has little margin or none."
+        yield Finding("undetermined", "doubtful", f"{message} {remedy}")
+    elif excess < _TIMID and worst > 1.5 and not nonlinear:
+        message = "The log leaves so much doubt about the plant that the loop had to be made slow."
+        yield Finding("undetermined", "doubtful", f"{message} {remedy}")
 
 
 def _setup(controller: Controller, diagnosis: Diagnosis) -> Iterator[Finding]:

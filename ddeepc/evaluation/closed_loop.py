@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
@@ -34,6 +34,10 @@ class Run:
     u_ref: Array
     warmup_u: Array
     warmup_y: Array
+
+    def trial(self, k: int) -> Run:
+        own = (name for name in vars(self) if not name.endswith("_ref"))
+        return replace(self, **{name: getattr(self, name)[k : k + 1] for name in own})
 
 
 class Policy(Protocol):

@@ -1,17 +1,17 @@
-"""A controller in closed loop on its learned predictor, and on altered forms of it."""
+"""A controller in closed loop on its learned model, and on altered forms of it."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import least_squares
+from numpy.typing import NDArray
 
 from ddeepc.control.controller import Controller
 from ddeepc.diagnosis import Finding
 from ddeepc.evaluation.closed_loop import Feedback, Run, run
 from ddeepc.evaluation.scenario import Conditions, Scenario
-from ddeepc.models.dynamics import Dynamics
-from ddeepc.models.predictor import Predictor
+from ddeepc.identification.dynamics import Dynamics
+from ddeepc.identification.simulator import Simulator
 from ddeepc.signals.log import Array, Log
 
 _STEP = 0.2  # of an output's logged range
@@ -42,47 +42,43 @@ class Outcome:
 
 def stress(
     controller: Controller,
-    predictor: Predictor,
+    simulator: Simulator,
     log: Log,
     dynamics: Dynamics | None,
-    others: Sequence[Predictor] = (),
+    others: Sequence[Simulator] = (),
 ) -> tuple[list[Outcome], list[Outcome]]:
     """Step the set-points in closed loop, and return two lists of outcomes.
 
-    The first is on the predictor as it is, with other gains, and with more delay. The second is on
+    The first is on the simulator as it is, with other gains, and with more delay. The second is on
     the `others`, which fit the log about as well.
     """
     settling, dead = (min(dynamics.settling, 150), dynamics.dead_time) if dynamics else (50, 0)
-    u_refs, y_refs = _set_points(controller, predictor, log)
+    u_refs, y_refs = _set_points(controller, simulator, log)
     travel = (np.ptp(u_refs, axis=0) / controller.rate_limits).max()
     hold = int(min(max(80, 3 * settling + 6 * dead) + 4 * travel, 1000))
     delay = int(np.clip(round(max(0.04 * settling if settling < 150 else 0, 0.25 * dead)), 1, 10))
-    limits, span = (controller.u_limits, controller.y_limits), predictor.y_scale.span
+    limits, span = (controller.u_limits, controller.y_limits), simulator.y_scale.span
     untracked = tuple(i for i, name in enumerate(log.outputs) if name not in controller.tracked)
 
-    def outcome(name: str, fit: Predictor, gain: float = 1.0, late: int = 0) -> Outcome:
-        x0 = np.r_[_at_rest(fit, u_refs[0], y_refs[0])[0], np.tile(u_refs[0], late)]
+    def outcomes(fit: Simulator, forms: dict[str, tuple[float, int]]) -> list[Outcome]:
+        x, u, _ = fit.rest_near(u_refs[:1], y_refs[:1], (u_refs[0], u_refs[0]))
+        plant = _Altered(fit, u[0], *map(np.array, zip(*forms.values(), strict=True)))
         # One row of warm-up says that the plant rests. Over more, an unstable one would not.
-        scenario = Scenario(x0, y_refs, u_refs, *limits, span, hold, 1, untracked)
-        plant = _Altered(fit, u_refs[0], gain, late)
-        return _judge(name, run(plant, Feedback(controller), scenario), scenario)
+        scenario = Scenario(plant.resting(x[0]), y_refs, u_refs, *limits, span, hold, 1, untracked)
+        loops = run(plant, Feedback(controller), scenario, Conditions(trials=len(forms)))
+        return [_judge(name, loops.trial(k), scenario) for k, name in enumerate(forms)]
 
-    altered = [
-        outcome("as learned", predictor),
-        outcome("gain halved", predictor, gain=0.5),
-        outcome("gain doubled", predictor, gain=2.0),
-        outcome(f"{delay * log.period:g} s more delay", predictor, late=delay),
-    ]
-    return altered, [outcome("another fit", other) for other in others]
+    forms = {"as learned": (1.0, 0), "gain halved": (0.5, 0), "gain 1.5 times": (1.5, 0)}
+    altered = outcomes(simulator, forms | {f"{delay * log.period:g} s more delay": (1.0, delay)})
+    return altered, [outcomes(other, {"another fit": (1.0, 0)})[0] for other in others]
 
 
-def restlessness(controller: Controller, predictor: Predictor, noise: float, nominal: Run) -> Array:
+def restlessness(controller: Controller, simulator: Simulator, noise: float, nominal: Run) -> Array:
     """Return each input's RMS change per step at rest, under this scaled sensor noise."""
-    u, y = nominal.u_ref[:1], nominal.y_ref[:1]
-    limits, span = (controller.u_limits, controller.y_limits), predictor.y_scale.span
-    scenario = Scenario(_at_rest(predictor, u, y)[0], y, u, *limits, span, 300, 1)
-    plant = _Altered(predictor, u[0], 1.0, 0)
-    loop = run(plant, Feedback(controller), scenario, Conditions(sensor_noise=noise))
+    x, u, y = simulator.rest_near(nominal.u_ref[:1], nominal.y_ref[:1])
+    limits, span = (controller.u_limits, controller.y_limits), simulator.y_scale.span
+    scenario = Scenario(x[0], y, u, *limits, span, 300, 1)
+    loop = run(simulator, Feedback(controller), scenario, Conditions(sensor_noise=noise))
     return np.sqrt(np.mean(np.diff(loop.u[0], axis=0) ** 2, axis=0))
 
 
@@ -133,72 +129,54 @@ def findings_of(
 
 @dataclass(frozen=True)
 class _Altered:
-    """The predictor behind an actuator with another gain and a delay, queued in the state."""
+    """The simulator behind actuators with another gain and delay in each trial."""
 
-    predictor: Predictor
+    simulator: Simulator
     centre: Array
-    gain: float
-    delay: int
+    gains: Array
+    delays: NDArray[np.intp]
 
-    inputs = property(lambda self: self.predictor.inputs)
-    outputs = property(lambda self: self.predictor.outputs)
-    period = property(lambda self: self.predictor.period)
+    inputs = property(lambda self: self.simulator.inputs)
+    outputs = property(lambda self: self.simulator.outputs)
+    period = property(lambda self: self.simulator.period)
+
+    def resting(self, x: Array) -> Array:
+        """Return the simulator's state, followed by the inputs that wait, the latest first."""
+        return np.r_[x, np.tile(self.centre, self.delays.max())]
 
     def step(self, x: Array, u: Array, rng: np.random.Generator | None = None) -> Array:
-        size, m = len(self.predictor.linear), len(self.centre)
-        queue = np.hstack([x[:, size:], u])
-        acting = self.centre + self.gain * (queue[:, :m] - self.centre)
-        # Bounded in scaled units, so that a loop that runs away can still be drawn.
-        state = np.clip(self.predictor.step(x[:, :size], acting), -1e3, 1e3)
-        return np.hstack([state, queue[:, m:]])
+        size, m = len(self.simulator.weights.outer.T), len(self.centre)
+        queue = np.concatenate([u, x[:, size:]], axis=1)
+        late = queue.reshape(len(x), -1, m)[range(len(x)), self.delays]
+        state = self.simulator.step(
+            x[:, :size], self.centre + self.gains[:, None] * (late - self.centre)
+        )
+        return np.concatenate([state, queue[:, :-m]], axis=1)
 
     def measure(self, x: Array) -> Array:
-        return self.predictor.measure(x[:, : len(self.predictor.linear)])
+        return self.simulator.measure(x)
 
 
-def _set_points(controller: Controller, predictor: Predictor, log: Log) -> tuple[Array, Array]:
+def _set_points(controller: Controller, simulator: Simulator, log: Log) -> tuple[Array, Array]:
     """Return rest points within the limits: the log's middle, outputs up in turn, all down."""
-    scales, m, p = (predictor.u_scale, predictor.y_scale), len(log.inputs), len(log.outputs)
-    low, high = (
-        np.r_[scales[0].apply(u), scales[1].apply(y)]
-        for u, y in zip(controller.u_limits, controller.y_limits, strict=True)
+    limits, spans = (
+        (controller.u_limits, controller.y_limits),
+        (simulator.u_scale.span, simulator.y_scale.span),
     )
-    margin = np.minimum(0.05, (high - low) / 4)
-    middle = np.r_[scales[0].apply(log.u.mean(axis=0)), scales[1].apply(log.y.mean(axis=0))]
-    first = _rest_near(predictor, middle, low + margin, high - margin)
-    # Half the gain needs twice the move, and that must still fit within the limits.
-    room = np.r_[np.full(m, 0.45), np.full(p, 0.9)]
-    low, high = first + room * (low - first), first + room * (high - first)
-    tracked = np.isin(log.outputs, controller.tracked)
-    directions = [*np.eye(p)[tracked][:3], -1.0 * tracked]
-    others = [
-        _rest_near(predictor, first + _STEP * np.r_[np.zeros(m), way], low, high)
-        for way in directions
+    margins = (
+        np.minimum(0.05 * span, (high - low) / 4)
+        for (low, high), span in zip(limits, spans, strict=True)
+    )
+    inner = [
+        (low + margin, high - margin) for (low, high), margin in zip(limits, margins, strict=True)
     ]
-    points = np.array([first, *others])
-    return scales[0].undo(points[:, :m]), scales[1].undo(points[:, m:])
-
-
-def _rest_near(predictor: Predictor, wanted: Array, low: Array, high: Array) -> Array:
-    """Return the scaled (u, y) nearest to `wanted` at which the predictor stays put."""
-    m = len(predictor.inputs)
-    nearness = np.r_[np.full(m, 0.3), np.ones(len(predictor.outputs))]
-
-    def errors(point: Array, stiffness: float) -> Array:
-        u, y = predictor.u_scale.undo(point[:m]), predictor.y_scale.undo(point[m:])
-        after = predictor.measure(predictor.step(_at_rest(predictor, u, y), u[None]))[0]
-        return np.r_[stiffness * (after - y) / predictor.y_scale.span, nearness * (point - wanted)]
-
-    high = np.maximum(high, low + 1e-9)
-    point = np.clip(wanted, low, high)
-    for stiffness in 3e3, 3e5:  # a slow plant drifts only a little in one step
-        point = least_squares(errors, point, bounds=(low, high), args=(stiffness,)).x
-    return point
-
-
-def _at_rest(predictor: Predictor, u: Array, y: Array) -> Array:
-    rows = 1, predictor.lags, 1
-    return predictor.state(np.tile(u, rows), np.tile(y, rows))
+    _, u, y = simulator.rest_near(log.u.mean(axis=0)[None], log.y.mean(axis=0)[None], *inner)
+    tracked = np.isin(log.outputs, controller.tracked)
+    steps = _STEP * spans[1] * np.array([*np.eye(len(tracked))[tracked][:3], -1.0 * tracked])
+    # Half the gain needs twice the move, and that must still fit within the limits.
+    room = u + 0.45 * (np.array(limits[0]) - u), y + 0.9 * (np.array(limits[1]) - y)
+    _, us, ys = simulator.rest_near(u.repeat(len(steps), axis=0), y + steps, *room)
+    return np.vstack([u, us]), np.vstack([y, ys])
 
 
 def _judge(name: str, loop: Run, scenario: Scenario) -> Outcome:

@@ -21,8 +21,8 @@ from ddeepc.export.exportable import require_exportable
 from ddeepc.files import atomic_write
 
 _KERNEL = (
-    *("model.h", "operator.c", "checks.c", "preview.c", "window.c", "network.c"),
-    *("proposal.c", "projection.c", "targets.c", "step.c"),
+    *("model.h", "operator.c", "checks.c", "preview.c", "network.c", "estimator.c"),
+    *("legacy.c", "window.c", "proposal.c", "projection.c", "targets.c", "step.c"),
 )
 _NO_LIMIT = 1e30  # stands for infinity, which C spells only through math.h
 

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from ddeepc import __version__
 from ddeepc.control.controller import Controller
+from ddeepc.control.estimator import unrolled
 from ddeepc.control.features import NEAR_EDGE, features_of, window_shapes
 from ddeepc.control.predictive import output_table
 from ddeepc.control.program import folded_layers
@@ -74,12 +75,37 @@ def _features(add: _Graph, spec: Spec) -> tuple[str, dict[str, str]]:
     # The window of control/features.py. What is not passed is a constant.
     zeros = add("Mul", add.columns(scaled["u_past"], 0, spec.m), 0.0)
     rest = add("Add", zeros, spec.forecast.rest if spec.forecast else 0.0)
-    parts = [scaled[name] for name in ("u_past", "y_past", "y", "y_ref")]
+    recent = np.arange(-spec.window_rows, 0).clip(-spec.t_ini) + spec.t_ini
+    past = {
+        name: add(
+            "Gather", scaled[name], (recent[:, None] * shape[1] + range(shape[1])).ravel(), axis=1
+        )
+        for name, shape in window_shapes(spec).items()
+        if len(shape) > 1
+    }
+    parts = [past["u_past"], past["y_past"], scaled["y"], scaled["y_ref"]]
     parts += [scaled.get("u_ref", rest), add.columns(zeros, 0, 1)]
-    parts += [scaled[name] for name in ("d_past", "d") if name in scaled]
+    parts += [past["d_past"], scaled["d"]] if spec.disturbances else []
     window, features = add("Concat", *parts, axis=1), features_of(spec)
     x = add("Sub", *(add("Gather", window, at, axis=1) for at in (features.plus, features.minus)))
-    return add("Min", add("Max", x, features.low), features.high), scaled
+    x = add("Min", add("Max", x, features.low), features.high)
+    return add("Concat", _state(add, spec, scaled), x, axis=1) if spec.estimator else x, scaled
+
+
+def _state(add: _Graph, spec: Spec, scaled: dict[str, str]) -> str:
+    """Add the estimator's state, as it is after the past rows when it starts from rest."""
+    changes = []
+    for name, width in ("u", spec.m), ("d", len(spec.disturbances)), ("y", spec.p):
+        if width:
+            first = add.columns(scaled[f"{name}_past"], 0, width)
+            parts = (
+                [first, scaled["u_past"]] if name == "u" else [scaled[f"{name}_past"], scaled[name]]
+            )
+            rows, size = add("Concat", *parts, axis=1), spec.t_ini * width
+            changes.append(
+                add("Sub", add.columns(rows, width, size + width), add.columns(rows, 0, size))
+            )
+    return add("MatMul", add("Concat", *changes, axis=1), unrolled(spec))
 
 
 def _rollout_changes(add: _Graph, spec: Spec, x: str) -> tuple[str, str]:

@@ -9,7 +9,6 @@ from torch import Tensor, nn
 
 from ddeepc.control.features import features_of, make_windows
 from ddeepc.control.spec import METHODS, Layer, Spec
-from ddeepc.models.tensors import one_thread, tensor
 from ddeepc.signals.hankel import windows
 from ddeepc.signals.log import Array, Log
 from ddeepc.signals.scaling import scaled
@@ -19,6 +18,7 @@ from ddeepc.training.networks import from_linear, perceptron, random_layer
 from ddeepc.training.problem import Problem
 from ddeepc.training.rehearsal import Rehearsal
 from ddeepc.training.settings import ImitationSettings
+from ddeepc.training.tensors import one_thread, tensor
 
 MOST_WINDOWS = 100_000
 VALIDATION_SHARE = 0.05

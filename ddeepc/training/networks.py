@@ -11,7 +11,7 @@ from ddeepc.control.features import features_of
 from ddeepc.control.program import folded_layers
 from ddeepc.control.spec import Kind, Layer
 from ddeepc.errors import DeePCError
-from ddeepc.models.tensors import tensor
+from ddeepc.training.tensors import tensor
 
 
 def random_layer(inputs: int, outputs: int, rng: np.random.Generator) -> Layer:

@@ -9,7 +9,7 @@ import scipy.linalg
 
 from ddeepc.control.spec import MOST_PLAN_VALUES, MOST_ROWS, Limits, Spec
 from ddeepc.errors import DeePCError, whole
-from ddeepc.models.model import Model
+from ddeepc.identification.model import Model
 from ddeepc.signals.columns import by_name, per_column
 from ddeepc.signals.intervals import interval, rates
 from ddeepc.signals.log import Array, Log

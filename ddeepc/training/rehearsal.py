@@ -1,4 +1,4 @@
-"""Trying a controller on a predictor learned from the log, so that choosing needs no plant."""
+"""Trying a controller on a model learned from the log, so that choosing needs no plant."""
 
 import numpy as np
 
@@ -11,17 +11,17 @@ STEPS, HOLD, SETTLING = 64, 80, 300
 
 
 class Rehearsal:
-    """Steps between random steady states of the predictor, all within the logged inputs' range."""
+    """Steps between random steady states of the model, all within the logged inputs' range."""
 
     def __init__(self, problem: Problem) -> None:
         log, limits = problem.log, problem.spec.limits
-        self.plant = plant = problem.model().predictor()
+        self.plant = plant = problem.model().simulators()[0]
         rng = np.random.default_rng(problem.seed)
         levels = rng.uniform(0.15, 0.85, (10 * STEPS, len(log.inputs)))
         u = np.clip(plant.u_scale.undo(levels), limits.u_low, limits.u_high)
-        x = np.full((len(u), len(plant.linear)), 0.5)
+        x = plant.rest_near(u, np.tile(log.y.mean(axis=0), (len(u), 1)))[0]
         for _ in range(SETTLING):
-            x = plant.step(x, u).clip(-10, 10)  # a predictor may drift for ever
+            x = plant.step(x, u).clip(-10, 10)  # a model may drift for ever
         y = plant.measure(x)
         outside = ((y < limits.y_low) | (y > limits.y_high)).any(axis=1)
         chosen = np.argsort(outside, kind="stable")[:STEPS]

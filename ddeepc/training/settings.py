@@ -42,13 +42,13 @@ class ImitationSettings(DeePCSettings):
 
 class RolloutSettings(Settings):
     calm: Annotated[float, Field(ge=0.1, le=100)] = 1.0
-    """Higher gives calmer inputs and more robustness, lower a faster response."""
+    """Higher gives calmer inputs and a lower sensitivity peak, lower a faster response."""
     network: bool = True
     """False gives the linear predictive controller that the network starts from."""
     width: Width = 32
-    batches: PositiveInt = 250
-    batch_size: Annotated[int, Field(gt=0, le=4096)] = 96
-    learning_rate: PositiveFloat = 0.015
+    batches: PositiveInt = 200
+    batch_size: Annotated[int, Field(gt=0, le=4096)] = 64
+    learning_rate: PositiveFloat = 0.03
 
 
 SETTINGS: dict[str, type[Settings]] = {

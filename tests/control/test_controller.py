@@ -75,8 +75,9 @@ def test_output_limits_give_way_before_input_limits(method):
 @every_method
 def test_applied_counts_as_the_past_input(method):
     told, reference = started(method), reactor.controller(method)
+    told.reset([U, U], [Y, Y])
     told.step(Y, Y + 1, U)
-    reference.reset([U, U + 1e4], [Y, Y])
+    reference.reset([U, U, U + 1e4], [Y, Y, Y])
     np.testing.assert_allclose(
         told.step(Y, Y + 1, U, applied=U + 1e4), reference.step(Y, Y + 1, U), rtol=1e-8
     )

@@ -8,8 +8,8 @@ import pytest
 import ddeepc
 from ddeepc import Controller, Status
 from ddeepc.evaluation.scenario import settle
+from ddeepc.methods import train
 from ddeepc.plants import simulate
-from ddeepc.training.fitting import train
 from tests import reactor
 from tests.collection import Network, path
 

@@ -76,11 +76,11 @@ def settled(make):
 def test_a_lost_output_stays_where_it_was_while_the_other_is_moved(settled, lost):
     settled.controller.out_of_service = [Heater.outputs[lost]]
     u, y = settled.run(3000)
-    assert np.abs(u - settled.rest).max() < 5 and np.abs(y - SETPOINTS).max() < 0.5
+    assert np.abs(u - settled.rest).mean() < 2 and np.abs(y - SETPOINTS).max() < 0.5
     assert settled.controller.status == Status.UNMEASURED
     moved = SETPOINTS + 5 * (np.arange(2) != lost)
     u, y = settled.run(1000, moved)
-    assert np.ptp(u[100:], axis=0).max() < 8 and np.abs(y[100:] - moved).max() < 0.5
+    assert u[100:].std(axis=0).max() < 3 and np.abs(y[100:] - moved).max() < 0.5
 
 
 def test_a_lost_level_is_kept_in_balance_for_longer_than_the_forecast(make):

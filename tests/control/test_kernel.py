@@ -11,14 +11,15 @@ from hypothesis import strategies as st
 
 import ddeepc
 from ddeepc import Controller, Status
+from ddeepc.control.estimator import unrolled
 from ddeepc.control.features import features_of, make_windows
 from ddeepc.control.program import compile_program
 from ddeepc.evaluation.closed_loop import Feedback, run
-from ddeepc.models.tensors import tensor
+from ddeepc.methods import train
 from ddeepc.plants import simulate
-from ddeepc.training.fitting import train
 from ddeepc.training.imitation import training_windows
 from ddeepc.training.networks import torch_network
+from ddeepc.training.tensors import tensor
 from tests import reactor
 from tests.collection import CASES, Case, Network, path
 
@@ -49,13 +50,17 @@ def test_a_rollout_step_gives_pytorchs_plan():
     u, y = spec.u_scale.apply(log.u), spec.y_scale.apply(log.y)
     knots = spec.forecast.knots.astype(int)
     knots = knots[knots < spec.horizon]
-    controller.reset(log.u[:10], log.y[:10])
     for k in range(10, 40):
-        controller.step(log.y[k], log.y[k + 20], applied=log.u[k - 1])
+        controller.reset(log.u[k - 10 : k], log.y[k - 10 : k])
+        controller.step(log.y[k], log.y[k + 20])
         past = u[None, k - 10 : k], y[None, k - 10 : k + 1]
         window = make_windows(*past, y[[k + 20]], spec.forecast.rest[None])
+        changes = np.diff(u[k - 10 : k], axis=0, prepend=u[[k - 10]]), np.diff(past[1][0], axis=0)
+        state = np.concatenate(changes).reshape(1, -1) @ unrolled(spec)
         with torch.no_grad():
-            changes = torch_network(controller)(tensor(features_of(spec)(window))).numpy()
+            changes = torch_network(controller)(
+                tensor(np.c_[state, features_of(spec)(window)])
+            ).numpy()
         expected = u[k - 1] + changes.reshape(-1, 3)[: len(knots)]
         planned = spec.u_scale.apply(controller.plan.u)[knots]
         np.testing.assert_allclose(planned, expected, atol=1e-3)

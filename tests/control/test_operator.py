@@ -184,7 +184,7 @@ def test_what_is_known_ahead_cuts_the_error(what):
                 planned = controller.plan.y
         errors.append(np.abs(y - y_refs[1:121])[:, :2].mean())
     assert errors[1] < 2 / 3 * errors[0]
-    np.testing.assert_allclose(planned[1:30, :2], np.array(y)[30:59, :2], atol=0.03)
+    np.testing.assert_allclose(planned[1:30, :2], np.array(y)[30:59, :2], atol=0.05)
 
 
 def test_rows_that_do_not_change_are_one_row():

@@ -30,6 +30,12 @@ def test_it_is_the_constrained_predictive_controller_that_its_docstring_states(y
     response = np.array([np.r_[np.zeros(k), forecast.steps[: rows - k, 0, 0]] for k in range(rows)])
     cost = cp.sum_squares(response.T @ moves - y_ref / y_span)
     cost += forecast.move_weight[0, 0] * cp.sum_squares(moves)
+    transition, moved = spec.estimator.transition, spec.estimator.by_move[:, 0]
+    reached = np.array(
+        [np.linalg.matrix_power(transition, rows - 1 - k) @ moved for k in range(rows)]
+    )
+    end = reached.T @ moves - y_ref / y_span * np.eye(spec.states)[0]
+    cost += cp.quad_form(end, cp.psd_wrap(spec.terminal))
     limits = [cp.abs(u) <= 1, cp.abs(moves) <= min(rate, 9) / u_span]
     cp.Problem(cp.Minimize(1e4 * cost), limits).solve(cp.CLARABEL)
     assert (Status.PROJECTED in controller.status) == (

@@ -161,7 +161,7 @@ def test_foreign_and_missing_files_are_named(tmp_path):
 
 @pytest.mark.parametrize(
     ("change", "cause"),
-    [({"version": 3}, "Upgrade"), ({"t_ini": 11}, "damaged"), ({"method": "deep_i"}, "damaged")],
+    [({"version": 4}, "Upgrade"), ({"t_ini": 9}, "damaged"), ({"method": "deep_i"}, "damaged")],
 )
 def test_a_newer_or_inconsistent_header_is_refused(saved, tmp_path, change, cause):
     path = rewritten(

@@ -10,16 +10,14 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ddeepc import Log, fit
+from ddeepc import Log
 from ddeepc.cli import main
 from ddeepc.diagnosis import diagnose
 from ddeepc.evaluation.assessment import assess
-from ddeepc.models.identification import identify
+from ddeepc.identification.identify import identify
+from ddeepc.methods import train
 from ddeepc.signals.resampling import resample
-from ddeepc.training.fitting import train
 from tests import CHECKOUT
-from tests.closed_loops import closed_loop, routine_log
-from tests.collection import Network, path
 from tests.diagnosis.logs import STEP, WAVE, A, B, lag, noise, noisy, steps, under_control, wander
 
 RANK = "good", "doubtful", "hopeless"
@@ -72,8 +70,8 @@ EXPERIMENTS = [
     (
         "undetermined",
         "Log for longer",
-        Log(A[:60], lag(A[:60], 2, 9), starts=[0, 30]),
-        Log(A, lag(A, 2, 9)),
+        Log(A[:90], noisy(lag(A[:90], 20), 0.3)),
+        Log(A, noisy(lag(A, 20), 0.1)),
     ),
     ("too_short", "Log for longer", faint(A[:40]), faint(A)),
     ("too_short", "better 20", Log(steps(100, 5), noisy(lag(steps(100, 5), 20))), faint(A)),
@@ -200,18 +198,6 @@ def test_a_better_log_gives_a_controller_that_settles():
     assert all(finding.severity == "note" for finding in fresh)
 
 
-def test_pulses_in_a_gentle_log_give_a_quicker_controller():
-    level, notes, errors = Network([[path(0.05, 3, delay=2, integrate=True)]]), [], []
-    for pulse in 0, 1.6:
-        log = routine_log(level, 0.5, 0.004, rows=2500, pulse=pulse)
-        diagnosis = diagnose(log)
-        controller = fit(log, model=diagnosis.model, u_limits=(-2, 2), network=False)
-        notes.append({each.code: each.message for each in assess(controller, diagnosis).findings})
-        errors.append(np.abs(closed_loop(controller, level, [[1.0]] * 100)[0]).mean())
-    assert "pulses" in notes[0]["gentle_log"] and "gentle_log" not in notes[1]
-    assert errors[1] < 0.6 * errors[0]
-
-
 def test_a_longer_log_can_be_validated():
     short = Log(A[:60], TEST.y[:60])
     untested = diagnose(short, model=replace(identify(short), held_out=None))
@@ -225,7 +211,6 @@ def test_no_finding_that_advises_is_left_out():
         re.findall(r"\w+_never_moves", source)
     )
     followed = {case[0] for case in (*EXPERIMENTS, *FLAGS, *SETTINGS)} | {
-        "gentle_log",
         "input_has_reading",
         "not_validated",
     }

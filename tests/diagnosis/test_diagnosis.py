@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 
 from ddeepc import Log, identify, read_log
 from ddeepc.diagnosis import diagnose, propose_period
-from ddeepc.models.dynamics import LONGEST_RESPONSE
-from ddeepc.models.folds import fold_of
+from ddeepc.identification.dynamics import LONGEST_RESPONSE
+from ddeepc.identification.held_out import fold_of
 from ddeepc.signals.excerpt import excerpt
 from ddeepc.signals.reading import resample
 from tests.diagnosis.logs import LEVEL, STEP, WAVE, A, B, lag, noise, noisy, steps, under_control
@@ -86,7 +86,7 @@ def test_the_horizons_and_the_model_reach_past_the_dead_time(delay):
     model = identify(Log(A, noisy(lag(A, 6, delay), 0.03)))
     dynamics = model.dynamics
     assert abs(dynamics.dead_time - delay) <= 1
-    assert min(dynamics.t_ini, dynamics.horizon, model.linear.lags) > delay
+    assert min(dynamics.t_ini, dynamics.horizon, model.horizon) > delay
 
 
 def test_gains_are_in_the_plants_units_and_an_integrator_has_a_slope():

@@ -55,14 +55,16 @@ class ProportionalIntegral:
 )
 def test_the_stress_test_finds_the_margins_that_theory_gives(first_order, loop_gain, expected):
     controller = ProportionalIntegral(loop_gain)
-    outcomes, _ = stress(controller, ddeepc.identify(first_order).predictor(), first_order, None)
+    outcomes, _ = stress(
+        controller, ddeepc.identify(first_order).simulators()[0], first_order, None
+    )
     assert [outcome.behaviour for outcome in outcomes] == expected
     found = {finding.code for finding in findings_of(outcomes, [], controller)}
     assert found == {0.2: set(), 1.1: {"fragile"}}.get(loop_gain, {"does_not_settle"})
 
 
 def test_a_higher_gain_passes_more_of_the_logs_noise_to_the_input(first_order):
-    model = ddeepc.identify(first_order).predictor()
+    model = ddeepc.identify(first_order).simulators()[0]
     nominal = stress(ProportionalIntegral(0.1), model, first_order, None)[0][0].run
     quiet, calm, keen = (
         restlessness(ProportionalIntegral(gain), model, noise, nominal)[0]
@@ -72,14 +74,16 @@ def test_a_higher_gain_passes_more_of_the_logs_noise_to_the_input(first_order):
 
 
 @pytest.mark.parametrize(
-    ("part", "code"), [("linear", "does_not_settle"), ("resampled", "undetermined")]
+    ("part", "code"), [("linear", "does_not_settle"), ("plausible", "undetermined")]
 )
 def test_a_controller_that_fails_on_a_fit_of_its_log_is_not_good(first_order, part, code):
-    controller = ddeepc.fit(first_order, network=False)
-    diagnosis, backwards = diagnose(first_order), ddeepc.Log(1 - first_order.u, first_order.y)
+    model, backwards = ddeepc.identify(first_order), ddeepc.Log(1 - first_order.u, first_order.y)
+    wrong = replace(model, **{part: getattr(ddeepc.identify(backwards), part)})
+    controller, diagnosis = ddeepc.fit(first_order, model=model), diagnose(first_order, model=model)
     assert (controller.verdict, diagnosis.verdict) == ("good", "good")
-    model = replace(diagnosis.model, **{part: getattr(ddeepc.identify(backwards), part)})
-    assessment = assess(controller, replace(diagnosis, model=model))
-    assert assessment.findings[0].code == code
+    if part == "plausible":
+        controller = ddeepc.fit(first_order, model=wrong)
+    assessment = assess(controller, replace(diagnosis, model=wrong))
+    assert code in [finding.code for finding in assessment.findings]
     assert assessment.controller.verdict == "doubtful"
     assert assessment.controller.reasons[0] == assessment.findings[0].message

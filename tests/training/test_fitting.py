@@ -1,3 +1,4 @@
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
@@ -10,13 +11,23 @@ import ddeepc
 from ddeepc import DeePCError
 from ddeepc.evaluation.closed_loop import Feedback, OpenLoop, run
 from ddeepc.evaluation.metrics import score
+from ddeepc.methods import train
 from ddeepc.signals.hankel import hankel_to_fit
-from ddeepc.training.fitting import train
 from tests import reactor
 from tests.collection import CASES
 
 LOG = CASES["more_inputs"].log(380)
-MODEL = cache(lambda: ddeepc.identify(LOG))
+
+
+@cache
+def model():
+    """With its linear fits as nonlinear ones, so that deep_rollout trains a network at no cost."""
+    linear = ddeepc.identify(LOG)
+    units = np.zeros((len(linear.members(1)[0].inner), 1))
+    outer = np.insert(linear.members(1)[0].outer, len(units), 0, axis=0)
+    return replace(linear, network=(linear.members(1)[0]._replace(outer=outer, inner=units),) * 2)
+
+
 SMALL = {
     "deep_i": {"epochs": 20, "hidden": (16,)},
     "deep_rollout": {"batches": 30, "width": 8, "batch_size": 8},
@@ -25,7 +36,7 @@ SMALL = {
 
 def fitted(method, tmp_path, **options):
     options = SMALL[method] | {"t_ini": 4, "horizon": 3} | options
-    train(LOG, MODEL, method, **options).save(tmp_path / "c")
+    train(LOG, model, method, **options).save(tmp_path / "c")
     return (tmp_path / "c").read_bytes()
 
 
@@ -102,7 +113,7 @@ def test_bad_arguments_are_named(options, cause):
 
 def test_limits_may_be_one_sided_or_absent():
     controller = ddeepc.fit(
-        LOG, "deepc", model=MODEL(), u_limits=([0, None, -np.inf], None), y_limits=(None, 2)
+        LOG, "deepc", model=model(), u_limits=([0, None, -np.inf], None), y_limits=(None, 2)
     )
     np.testing.assert_array_equal(controller.u_limits[0], [0, -np.inf, -np.inf])
     controller.reset(np.zeros(3), np.zeros(2))
@@ -148,8 +159,8 @@ def test_a_logger_gets_the_curves_while_training_and_changes_nothing(tmp_path):
 def test_given_hankel_matrices_are_the_ones_used():
     options = {"t_ini": 4, "horizon": 3, "hankel_log": LOG}
     built = hankel_to_fit(LOG, LOG, 4, 3)
-    own = train(LOG, MODEL, "deepc", **options).spec.hankel
-    half = train(LOG, MODEL, "deepc", hankel=built[:, ::2], **options).spec.hankel
+    own = train(LOG, model, "deepc", **options).spec.hankel
+    half = train(LOG, model, "deepc", hankel=built[:, ::2], **options).spec.hankel
     np.testing.assert_array_equal(half, own[:, ::2])
     with pytest.raises(DeePCError, match="35 rows"):
         ddeepc.fit(LOG, "deepc", hankel=built[1:], **options)
@@ -164,6 +175,6 @@ def test_the_longest_horizons_train():
 
 
 def test_a_given_model_is_the_one_that_fit_would_find(tmp_path):
-    for name, model in ("own", None), ("given", MODEL()):
+    for name, model in ("own", None), ("given", model()):
         ddeepc.fit(LOG, model=model, network=False).save(tmp_path / name)
     assert (tmp_path / "own").read_bytes() == (tmp_path / "given").read_bytes()

@@ -106,6 +106,9 @@ static inline int dd_check_readings(const dd_model *c, const dd_state *s, const 
             if (i < p && (*reading < c->near_low[i] || *reading > c->near_high[i]))
                 status |= DD_OUTSIDE_DATA;
         }
+        /* A plant goes on moving while it is not read. */
+        if (!reading || !dd_usable(c, m + i, 1, reading))
+            memory[DD_PACE] += s->rules[DD_RULE_SIZE * i + DD_LARGEST_JUMP] / 4;
         s->believed[i] = verdict < DD_JUMPED ? *reading : dd_unusable(c, m + i);
         if (verdict == DD_CONFIRMED && i < p) dd_keep_fallback(c, s);
     }

@@ -5,9 +5,10 @@
 #error "Bad measurements are found by IEEE comparisons. Compile without -ffast-math."
 #endif
 
-/* An export of another kind than DD_PREDICTIVE sets this to 0, which drops the code for that. */
+/* An export sets these to constants, which drops the code of the other kinds. */
 #ifndef DD_PREDICTS
 #define DD_PREDICTS 1
+#define DD_ESTIMATES (c->states > 0)
 #endif
 
 #define DD_SINGLE (sizeof(real) == sizeof(float))
@@ -56,7 +57,9 @@ typedef struct {
  * to knot. Only DD_PREDICTIVE leaves out any rows of its horizon. */
 typedef struct {
     int kind, constrained, needs_u_ref;
-    int m, p, disturbances, t_ini, horizon, knots, checks;
+    int m, p, disturbances, t_ini, horizon, knots, checks; /* t_ini: the window's rows */
+    int states, filter_width; /* of the estimator; its state is the first of the features */
+    int memory;               /* rows that a reset makes use of */
     int features, increments; /* a gated network's first `increments` features vanish at rest */
     int rows;                 /* values in a plan */
     int max_active, max_iterations;
@@ -64,7 +67,9 @@ typedef struct {
     int aims;                 /* whether targets.c runs at every step: 1 to report, 2 to steer */
     int layers;
     dd_layer layer[DD_MAX_LAYERS];
-    const int *plus, *minus; /* feature i is window[plus[i]] - window[minus[i]] */
+    const int *plus, *minus; /* each further one is window[plus[i]] - window[minus[i]] */
+    const float *filter;     /* a layer's weight, then its bias */
+    const real *at_once, *innovations, *gate, *quiet; /* see estimator.c */
     const real *feature_low, *feature_high;
     const real *linear;                              /* DD_LINEAR: [features][plan] */
     const real *gram, *price, *compliance;           /* the projection, in scaled units */
@@ -78,8 +83,9 @@ typedef struct {
     const real *approach; /* DD_PREDICTIVE: a share, or 0; then the logged outputs' lows and highs */
     const int *tracked;   /* whether each output has a set-point */
     const real *targets;  /* scaled inputs; DD_NONE for none */
-    const real *settled;  /* [past increments, then inputs][outputs]: the forecast's last row */
-    const real *pole;     /* of each output: how its slope decays after that row */
+    const real *settled;  /* [past increments, then inputs][outputs]: the steady state */
+    const real *balance;  /* of each output: the share of a change that `settled` shows */
+    const real *pole;     /* format 2: how each output's slope decays after the last row */
     const real *aim_gram, *aim_price, *aim_compliance; /* the two QPs of targets.c */
 } dd_model;
 
@@ -92,7 +98,7 @@ typedef struct {
 /* A reset clears those before DD_HAS_LIMITS. */
 enum {
     DD_STATUS, DD_STARTED, DD_STEPPED, DD_MISSED, DD_ACTIVE, DD_WARM, DD_STEERED, DD_PREVIEWED,
-    DD_UNPROVEN, DD_HAS_LIMITS, DD_HAS_CHECKS, DD_NOT_AUTOMATIC, DD_UPDATES
+    DD_UNPROVEN, DD_UNSTEADY, DD_GAP, DD_GUESSED, DD_HAS_LIMITS, DD_HAS_CHECKS, DD_NOT_AUTOMATIC, DD_UPDATES
 };
 
 typedef struct {
@@ -111,6 +117,7 @@ typedef struct {
     real *estimate;      /* [forecast_rows][outputs]: of those out of service, from now on */
     real *coming_d;      /* [forecast_rows][disturbances]: their scaled changes at each row */
     real *multiplier, *factor, *pivot, *direction, *pending;
+    float *state, *covariance, *pace; /* the estimator's */
     float *a, *b, *c, *values;
     int *index, *active, *side, *counters, *aim_index;
     int *mode;     /* of each input, then each output */
@@ -122,7 +129,7 @@ typedef struct {
 
 static inline int dd_plan_size(const dd_model *c) { return c->knots * c->m + c->checks * c->p; }
 
-/* How many features are differences within the past. */
+/* How many features describe the past. */
 static inline int dd_past(const dd_model *c) { return c->increments - c->p - c->m; }
 
 static inline real dd_clip(real value, real low, real high)

@@ -85,7 +85,11 @@ static PyObject *kernel_bind(Kernel *self, PyObject *args)
     SIZE(kind); SIZE(constrained); SIZE(needs_u_ref); SIZE(m); SIZE(p); SIZE(t_ini);
     SIZE(disturbances); SIZE(knots); SIZE(checks); SIZE(features); SIZE(increments); SIZE(rows);
     SIZE(max_active); SIZE(max_iterations); SIZE(forecast_rows); SIZE(aims); SIZE(layers);
-    SIZE(horizon);
+    SIZE(horizon); SIZE(states); SIZE(filter_width); SIZE(memory);
+    TABLE(filter, NPY_FLOAT); TABLE(at_once, NPY_DOUBLE); TABLE(innovations, NPY_DOUBLE);
+    TABLE(gate, NPY_DOUBLE); TABLE(quiet, NPY_DOUBLE); TABLE(balance, NPY_DOUBLE);
+    STATE(state, NPY_FLOAT); STATE(covariance, NPY_FLOAT);
+    STATE(pace, NPY_FLOAT);
     TABLE(plus, NPY_INT); TABLE(minus, NPY_INT); TABLE(row_of, NPY_INT); TABLE(skipped, NPY_INT);
     TABLE(tracked, NPY_INT); TABLE(feature_low, NPY_DOUBLE); TABLE(feature_high, NPY_DOUBLE);
     TABLE(linear, NPY_DOUBLE); TABLE(gram, NPY_DOUBLE); TABLE(price, NPY_DOUBLE);

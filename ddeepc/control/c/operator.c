@@ -1,13 +1,16 @@
-/* What an operator changes while the controller runs: limits, and inputs and outputs taken from it.
- *
- * The forecast needs every output, so one that is out of service is replaced by an estimate: the
- * last forecast of it, plus the step response to each later move (as in dynamic matrix control).
- * The estimate is held where the output was lost. That is the loop as it was designed, with a
- * perfect model, so it is stable. A target that followed the estimate's forecast would not be. */
+/* What an operator changes while the controller runs: limits, and inputs and outputs taken from it. */
 
 static inline int dd_unmeasured(const dd_state *s, int column)
 {
     return s->mode[column] == DD_LEAVING || s->mode[column] == DD_OUT_OF_SERVICE;
+}
+
+/* True if every output that is in service has a sane value. */
+static inline int dd_measured(const dd_model *c, const dd_state *s, const real *y)
+{
+    for (int i = 0; i < c->p; i++)
+        if (!dd_unmeasured(s, c->m + i) && !dd_usable(c, c->m + i, 1, y + i)) return 0;
+    return 1;
 }
 
 static inline void dd_adopt_fitted_limits(const dd_model *c, const dd_state *s)
@@ -76,62 +79,17 @@ static inline void dd_set_mode(const dd_model *c, const dd_state *s, int column,
     dd_apply_limits(c, s);
 }
 
-/* Starts the estimate of each output that leaves service from the last step's forecast. Soon after
- * a jump that forecast may be false, so the output is taken to rest at the inputs before the jump. */
-static void dd_begin_estimates(const dd_model *c, const dd_state *s)
-{
-    const int m = c->m, p = c->p, past = dd_past(c), size = c->forecast_rows * p;
-    const int unproven = s->counters[DD_UNPROVEN];
-    const real *latest_u = s->window + (c->t_ini - 1) * m;
-    real *now = s->window + c->t_ini * (m + p);
-    for (int i = 0; i < p; i++) {
-        if (s->mode[m + i] != DD_LEAVING) continue;
-        for (int j = i; j < size; j += p) s->estimate[j] = now[i];
-        for (int k = unproven ? past : 0; k < (unproven ? past + m : past); k++) {
-            const int u = k - past;
-            const real cause =
-                u < 0 ? s->x[k] : latest_u[u] - (s->fallback[u] - c->low[u]) / c->span[u];
-            const float *effect = s->forecast + k * size;
-            for (int j = i; j < size; j += p) s->estimate[j] += cause * (real)effect[j];
-        }
-        now[p + i] = now[i];
-        s->mode[m + i] = DD_OUT_OF_SERVICE;
-    }
-}
-
-/* An estimate's target gives way slowly, so that it leaves the measured outputs no offset. */
+/* The estimate of an output out of service is held where it was lost. That is the loop as it was
+ * designed, with a perfect model, so it is stable. A target that followed the estimate's forecast
+ * would not be. It gives way slowly, so that it leaves the measured outputs no offset. */
 static inline real dd_yielding_target(const dd_model *c, real target, real estimate)
 {
     return target + (estimate - target) * 2 / (real)c->forecast_rows;
 }
 
-/* Adds the response to a `change` of an input or, from m on, of a disturbance. */
-static void dd_expect(const dd_model *c, const dd_state *s, int cause, real change)
+/* The latest scaled input, brought within its limits: rate limits count from here. */
+static inline real dd_anchor(const dd_model *c, const dd_state *s, int i)
 {
-    const int p = c->p, size = c->forecast_rows * p;
-    const float *steps = s->forecast + (dd_past(c) + cause) * size;
-    for (int i = 0; i < p; i++)
-        for (int j = i; s->mode[c->m + i] && j < size; j += p)
-            s->estimate[j] += change * (real)steps[j];
-}
-
-/* Moves the estimates on by a row, and puts them in the window. The past of an output that returns
- * is shifted to meet its measurement in `y`, so that the estimate's error looks like no jump. */
-static void dd_advance_estimates(const dd_model *c, const dd_state *s, const real *y)
-{
-    const int m = c->m, p = c->p, size = c->forecast_rows * p;
-    real *past = s->window + c->t_ini * m, *now = past + c->t_ini * p, measured;
-    for (int i = 0; i < p; i++) {
-        real *end = s->estimate + size - p + i;
-        if (!s->mode[m + i]) continue;
-        const real slope = *end - end[-p];
-        for (int j = i; j < size - p; j += p) s->estimate[j] = s->estimate[j + p];
-        *end += c->pole[i] * slope; /* a level goes on filling after the last row */
-        now[i] = s->estimate[i];
-        if (s->mode[m + i] == DD_RETURNING && dd_take(c, m + i, 1, y + i, &measured)) {
-            for (int j = i; j < (c->t_ini + 1) * p; j += p) past[j] += measured - s->estimate[i];
-            s->mode[m + i] = DD_AUTOMATIC;
-            dd_apply_limits(c, s);
-        }
-    }
+    const real latest = s->window[(c->t_ini - 1) * c->m + i];
+    return s->mode[i] == DD_MANUAL ? latest : dd_clip(latest, s->low[i], s->high[i]);
 }

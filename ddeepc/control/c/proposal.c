@@ -1,12 +1,5 @@
 /* From the window to a proposed plan, and the limits on it at this step. */
 
-/* The latest scaled input, brought within its limits: rate limits count from here. */
-static inline real dd_anchor(const dd_model *c, const dd_state *s, int i)
-{
-    const real latest = s->window[(c->t_ini - 1) * c->m + i];
-    return s->mode[i] == DD_MANUAL ? latest : dd_clip(latest, s->low[i], s->high[i]);
-}
-
 /* Adds the latest values to a plan of `changes`, and narrows the input limits to the trusted range.
  * That stretches to where the input is, and to where the plan ends, which the set-point needs.
  * An input in manual is planned to stay where it is. */
@@ -43,37 +36,6 @@ static void dd_predictive(const dd_model *c, const dd_state *s, const real *y_re
     dd_from_changes(c, s, s->b);
 }
 
-/* deep_rollout of format 1: the network plans the inputs, and a linear layer the outputs. */
-static void dd_gated(const dd_model *c, const dd_state *s)
-{
-    const int m = c->m, p = c->p, moves = c->knots * m, size = dd_plan_size(c);
-    const real *latest_u = s->window + (c->t_ini - 1) * m;
-    const real *latest_y = s->window + c->t_ini * (m + p);
-    float *x = s->a, *tail = x + c->increments, *b = s->b;
-    real *restrict plan = s->proposal;
-
-    dd_gates(c, s);
-    dd_dense(&c->layer[3], x, b);
-
-    /* The network was trained with its inputs saturating, so that is part of it. */
-    for (int i = 0; i < m; i++) {
-        real before = dd_anchor(c, s, i);
-        for (int j = i; j < moves; j += m) {
-            real u = latest_u[i] + (real)b[j];
-            if (c->constrained) {
-                if (c->rows > size)
-                    u = dd_clip(u, before + s->lower[size + j], before + s->upper[size + j]);
-                before = u = dd_clip(u, s->lower[j], s->upper[j]);
-            }
-            plan[j] = u;
-            tail[j] = (float)(u - latest_u[i]);
-        }
-    }
-    dd_dense(&c->layer[4], x, b);
-    for (int j = 0; j < c->checks * p; j += p)
-        for (int i = 0; i < p; i++) plan[moves + j + i] = latest_y[i] + (real)b[j + i];
-}
-
 static inline void dd_add_rates(const dd_model *c, const dd_state *s)
 {
     const int m = c->m, size = dd_plan_size(c);
@@ -84,10 +46,11 @@ static inline void dd_add_rates(const dd_model *c, const dd_state *s)
 
 static void dd_features(const dd_model *c, const dd_state *s)
 {
-    const int features = c->features;
+    const int n = c->states, features = c->features - n;
     const real *restrict window = s->window;
-    real *restrict x = s->x;
-    float *restrict a = s->a;
+    real *restrict x = s->x + n;
+    float *restrict a = s->a + n;
+    for (int i = -n; i < 0; i++) x[i] = (real)(a[i] = s->state[n + i]);
     for (int i = 0; i < features; i++) x[i] = window[c->plus[i]] - window[c->minus[i]];
     for (int i = 0; i < features; i++) {
         x[i] = dd_clip(x[i], c->feature_low[i], c->feature_high[i]);

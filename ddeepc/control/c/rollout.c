@@ -1,6 +1,6 @@
 /* For training: one closed loop on a model of the plant, and its gradient by backpropagation through
- * time. It is not exported. training/simulation.py sets it up, and tests/training/eager.py states
- * the same loop in PyTorch. All values are scaled.
+ * time. It is not exported. design/closed_loops.py sets it up, and tests/design/eager.py states the
+ * same loop in PyTorch. All values are scaled.
  *
  * Each step leaves a record on a tape. The backward pass adds the gradient by each layer's sums, so
  * that the weights' gradients are a few large matrix products, which are left to BLAS. */
@@ -10,66 +10,44 @@
 
 #include "derivative.c"
 
-/* A loop that runs away stays finite, and costs this much. */
-#define DD_RUNAWAY 5.0f
+/* A loop that runs away stays finite. */
+#define DD_RUNAWAY 30.0f
 
-/* The parts of a record. */
+/* The parts of a record. Its window is two rows each of u, y and d, then y_ref and the state. */
 enum {
     DD_WINDOW, DD_SUMS, DD_POINT, DD_HIDDEN, DD_GAINS, DD_PRODUCTS, DD_UNITS, DD_SLOPES, DD_FOLLOWS,
     DD_BY_SUMS, DD_BY_GATE, DD_RECORD
 };
 /* The layers. Each is followed by its transpose, with a bias of zero. */
-enum { DD_FIRST, DD_ON_POINT = 2, DD_GATE = 4, DD_STEERING = 6, DD_PLANT = 8, DD_LOOP_LAYERS = 10 };
+enum {
+    DD_FIRST, DD_ON_POINT = 2, DD_GATE = 4, DD_STEERING = 6, DD_PLANT = 8, DD_READOUT = 10,
+    DD_LOOP_LAYERS = 12
+};
 
 typedef struct {
-    int steps, count, lags, width, points, units;
+    int steps, count, width, points, order, units; /* the last two are the plant's */
     int at[DD_RECORD + 1]; /* where each part of a record starts; last, its size */
     dd_layer layer[DD_LOOP_LAYERS]; /* the plant's are those of the first member */
-    const float *readout, *point_low, *point_high;
+    const float *point_low, *point_high;
     const int *member; /* of each episode */
-    /* As in training/episodes.py. Those with a time axis are [step][episode][column]. */
-    const float *state, *seen_u, *seen_y, *seen_d, *references, *loads, *shocks, *noise;
-    const float *gain, *late, *bias, *beyond;
-    const float *logged; /* the inputs' lows, then their highs */
+    /* As in design/episodes.py. Those with a time axis are [step][episode][column]. */
+    const float *state, *first_u, *references, *disturbances, *noise, *shocks, *gain, *late, *load;
     float *u, *y; /* the results; for the backward pass, the cost's gradient by them */
     float *tape;  /* [episode][step][record]; with no slopes, there will be no backward pass */
-    float *scratch, gradient_bound;
+    float *scratch, gradient_bound; /* four vectors as long as a record */
 } dd_loop;
-
-/* An episode's signals from its past to its end, or the gradient by them. */
-typedef struct {
-    float *u, *y, *d, *driving, *true_y, *x, *out;
-} dd_series;
-
-static dd_series dd_lay_out(const dd_model *c, const dd_loop *l)
-{
-    const int rows = l->steps + (c->t_ini > l->lags ? c->t_ini : l->lags) + 1;
-    dd_series h;
-    h.u = l->scratch;
-    h.y = h.u + rows * c->m;
-    h.d = h.y + rows * c->p;
-    h.driving = h.d + rows * c->disturbances;
-    h.true_y = h.driving + rows * (c->m + c->disturbances);
-    h.x = h.true_y + rows * c->p;
-    h.out = h.x + l->at[DD_RECORD] + l->layer[DD_PLANT + 1].outputs;
-    return h;
-}
 
 static inline float *dd_copy(float *to, const float *from, int count)
 {
     return (float *)memcpy(to, from, sizeof(float) * (size_t)count) + count;
 }
 
-static inline void dd_add(float *restrict to, const float *restrict from, int count)
+static inline dd_layer dd_of_member(const dd_loop *l, int layer, int episode)
 {
-    for (int i = 0; i < count; i++) to[i] += from[i];
-}
-
-static inline dd_layer dd_of_member(dd_layer layer, int member, int biased)
-{
-    layer.weight += (size_t)member * layer.inputs * layer.outputs;
-    layer.bias += biased * member * layer.outputs;
-    return layer;
+    dd_layer own = l->layer[layer];
+    own.weight += (size_t)l->member[episode] * own.inputs * own.outputs;
+    own.bias += l->member[episode] * own.outputs;
+    return own;
 }
 
 static inline void dd_dense_onto(dd_layer layer, const float *bias, const float *in, float *out)
@@ -78,19 +56,7 @@ static inline void dd_dense_onto(dd_layer layer, const float *bias, const float 
     dd_dense(&layer, in, out);
 }
 
-/* The set-point as an unstable plant approaches it (window.c), and how it follows the output. */
-static float dd_approached(const dd_model *c, int i, float wanted, float y, float *follows)
-{
-    const float share = (float)c->approach[0], near = (float)DD_NEAR_EDGE;
-    const float below = y - (float)c->approach[1 + i], above = (float)c->approach[1 + c->p + i] - y;
-    const float low = y - share * fmaxf(below, near), high = y + share * fmaxf(above, near);
-    *follows = 0;
-    if (!(share > 0) || (low <= wanted && wanted <= high)) return wanted;
-    *follows = 1 - ((wanted < low ? below : above) >= near ? share : 0);
-    return wanted < low ? low : high;
-}
-
-/* From a record's window to the proposal, which is left in `out`. */
+/* From a record's window to the proposal and the estimator's next state, which are left in `out`. */
 static void dd_policy(const dd_loop *l, float *record, float *out)
 {
     const int w = l->width;
@@ -131,96 +97,79 @@ static void dd_policy_backward(const dd_loop *l, float *record, float *out)
 
 static void dd_episode(const dd_model *c, const dd_state *s, const dd_loop *l, int e)
 {
-    const int m = c->m, p = c->p, nd = c->disturbances, n = c->t_ini, lags = l->lags;
-    const int driven = lags * (m + nd), sloped = l->at[DD_FOLLOWS] > l->at[DD_SLOPES];
-    const dd_layer plant = dd_of_member(l->layer[DD_PLANT], l->member[e], 1);
-    const float *readout = l->readout + l->member[e] * l->units * p, *gain = l->gain + e * m;
-    const dd_series h = dd_lay_out(c, l);
-    dd_copy(h.u, l->seen_u + e * n * m, n * m);
-    dd_copy(h.y, l->seen_y + e * (n + 1) * p, (n + 1) * p);
-    dd_copy(h.d, l->seen_d + e * (n + 1) * nd, (n + 1) * nd);
-    dd_copy(h.driving, l->state + e * plant.inputs, driven);
-    dd_copy(h.true_y, l->state + e * plant.inputs + driven, lags * p);
+    const int m = c->m, p = c->p, nd = c->disturbances, n = l->order, room = l->at[DD_RECORD];
+    const int sloped = l->at[DD_FOLLOWS] > l->at[DD_SLOPES];
+    const dd_layer plant = dd_of_member(l, DD_PLANT, e), readout = dd_of_member(l, DD_READOUT, e);
+    const float *first_u = l->first_u + e * m, *gain = l->gain + e * m;
+    float *window = l->scratch, *x = window + room, *sums = x + room, *out = sums + room;
+    float *u = window + m, *y = u + m + p, *d = y + p + nd, *state = d + nd + p;
+    dd_copy(x, l->state + e * n, n);
+    dd_copy(dd_copy(window, first_u, m), first_u, m);
+    for (int i = 0; i < p; i++) y[i - p] = y[i] = x[i] + l->noise[e * p + i];
+    for (int i = 0; i < nd; i++) d[i - nd] = d[i] = l->disturbances[e * nd + i];
+    memset(dd_copy(d + nd, l->references + e * p, p), 0, sizeof(float) * (size_t)c->states);
     s->counters[DD_WARM] = 0;
     for (int t = 0; t < l->steps; t++) {
-        const size_t now = (size_t)t * l->count + e;
-        float *record = l->tape + ((size_t)e * l->steps + t) * l->at[DD_RECORD];
+        const size_t now = (size_t)t * l->count + e, next = now + l->count;
+        float *record = l->tape + ((size_t)e * l->steps + t) * room;
         float *units = record + l->at[DD_UNITS], *follows = record + l->at[DD_FOLLOWS];
-        float *u = h.u + (n + t) * m, *acting = h.driving + driven + t * (m + nd);
-        float *to = dd_copy(dd_copy(record, h.u + t * m, n * m), h.y + t * p, (n + 1) * p);
-        for (int i = 0; i < p; i++)
-            *to++ = dd_approached(c, i, l->references[e * p + i], h.y[(n + t) * p + i], follows + i);
-        for (int i = 0; i <= m; i++) *to++ = i < m ? (float)c->rest[i] : 0;
-        dd_copy(to, h.d + t * nd, (n + 1) * nd);
-        dd_policy(l, record, h.out);
-        dd_first_move(c, s, h.out, u, sloped ? record + l->at[DD_SLOPES] : 0);
+        dd_copy(record, window, (int)(state - window) + c->states);
+        dd_policy(l, record, out);
+        dd_copy(state, out + (c->knots + 1) * m, c->states);
+        dd_copy(u - m, u, m);
+        dd_first_move(c, s, out, u, sloped ? record + l->at[DD_SLOPES] : 0);
         dd_copy(l->u + now * m, u, m);
 
         /* The gain's error acts on the change from the first input. */
-        for (int i = 0; i < m; i++) {
-            const float excess = u[i] - (float)dd_clip(u[i], l->logged[i], l->logged[m + i]);
-            acting[i] = h.u[(n - 1) * m + i] * (1 - gain[i]) + l->bias[e * m + i] +
-                        gain[i] * (u[i] + l->late[e] * (u[i - m] - u[i]));
-            acting[i] += l->beyond[e * m + i] * excess;
-            follows[2 * p + i] = excess != 0 ? l->beyond[e * m + i] : 0;
-        }
-        dd_copy(acting + m, l->loads + now * nd, nd);
-        dd_copy(h.d + (n + 1 + t) * nd, l->loads + (now + l->count) * nd, nd);
-        dd_copy(dd_copy(h.x, acting + m + nd - driven, driven), h.true_y + t * p, lags * p);
-        dd_dense(&plant, h.x, h.out);
+        for (int i = 0; i < m; i++)
+            x[n + i] = first_u[i] + l->load[e * m + i] +
+                       gain[i] * (u[i] + l->late[e] * (u[i - m] - u[i]) - first_u[i]);
+        dd_copy(x + n + m, d, nd);
+        dd_dense(&plant, x, sums);
         /* tanh, through the much quicker exponential. */
-        for (int k = 0; k < l->units; k++) units[k] = 1 - 2 / (1 + expf(2 * h.out[p + k]));
-        for (int i = 0; i < p; i++) {
-            float y = h.out[i];
-            for (int k = 0; k < l->units; k++) y += units[k] * readout[k * p + i];
-            follows[p + i] = fabsf(y) <= DD_RUNAWAY;
-            l->y[now * p + i] = y = (float)dd_clip(y, -DD_RUNAWAY, DD_RUNAWAY);
-            h.true_y[(lags + t) * p + i] = y += l->shocks[now * p + i];
-            h.y[(n + 1 + t) * p + i] = y + l->noise[now * p + i];
+        for (int k = 0; k < l->units; k++) units[k] = 1 - 2 / (1 + expf(2 * sums[n + k]));
+        dd_dense_onto(readout, sums, units, out);
+        for (int i = 0; i < n; i++) {
+            follows[i] = fabsf(out[i] += l->shocks[now * n + i]) <= DD_RUNAWAY;
+            x[i] = (float)dd_clip(out[i], -DD_RUNAWAY, DD_RUNAWAY);
         }
+        dd_copy(l->y + now * p, x, p);
+        dd_copy(y - p, y, p);
+        for (int i = 0; i < p; i++) y[i] = x[i] + l->noise[next * p + i];
+        dd_copy(dd_copy(d - nd, d, nd), l->disturbances + next * nd, nd);
     }
 }
 
+/* `window` and `x` hold the gradient by those of the step that follows. */
 static void dd_episode_backward(const dd_model *c, const dd_loop *l, int e)
 {
-    const int m = c->m, p = c->p, nd = c->disturbances, n = c->t_ini, lags = l->lags;
-    const int driven = lags * (m + nd), size = (c->knots + 1) * m;
-    const dd_layer plant = dd_of_member(l->layer[DD_PLANT + 1], l->member[e], 0);
-    const float *readout = l->readout + l->member[e] * l->units * p, *gain = l->gain + e * m;
-    const dd_series by = dd_lay_out(c, l);
-    memset(by.u, 0, sizeof(float) * (size_t)(by.x - by.u));
+    const int m = c->m, p = c->p, n = l->order, room = l->at[DD_RECORD], size = (c->knots + 1) * m;
+    const dd_layer plant = dd_of_member(l, DD_PLANT + 1, e), readout = dd_of_member(l, DD_READOUT + 1, e);
+    float *window = l->scratch, *x = window + room, *sums = x + room, *out = sums + room;
+    float *u = window + m, *y = u + m + p, *state = y + 2 * p + 2 * c->disturbances;
+    memset(window, 0, sizeof(float) * 2 * (size_t)room);
     for (int t = l->steps - 1; t >= 0; t--) {
         const size_t now = (size_t)t * l->count + e;
-        float *record = l->tape + ((size_t)e * l->steps + t) * l->at[DD_RECORD];
+        float *record = l->tape + ((size_t)e * l->steps + t) * room;
         const float *units = record + l->at[DD_UNITS], *follows = record + l->at[DD_FOLLOWS];
         float *proposal = record + l->at[DD_BY_SUMS] + 2 * l->width + l->points;
-        float *u = by.u + (n + t) * m, *acting = by.driving + driven + t * (m + nd);
-        for (int i = 0; i < p; i++) {
-            const float later = by.true_y[(lags + t) * p + i] + by.y[(n + 1 + t) * p + i];
-            by.x[i] = follows[p + i] * (l->y[now * p + i] + later);
-        }
-        for (int k = 0; k < l->units; k++) {
-            float sum = 0;
-            for (int i = 0; i < p; i++) sum += readout[k * p + i] * by.x[i];
-            by.x[p + k] = sum * (1 - units[k] * units[k]);
-        }
-        dd_dense(&plant, by.x, by.out);
-        dd_add(acting + m + nd - driven, by.out, driven);
-        dd_add(by.true_y + t * p, by.out + driven, lags * p);
+        for (int i = 0; i < n; i++) sums[i] = follows[i] * (x[i] + (i < p ? y[i] + l->y[now * p + i] : 0));
+        dd_dense(&readout, sums, out);
+        for (int k = 0; k < l->units; k++) sums[n + k] = out[k] * (1 - units[k] * units[k]);
+        dd_dense(&plant, sums, x);
 
         for (int j = 0; j < size; j++) proposal[j] = 0;
+        dd_copy(proposal + size, state, c->states);
         for (int i = 0; i < m; i++) {
-            const float *slope = record + l->at[DD_SLOPES] + i * size, felt = gain[i] * acting[i];
-            const float at_once = (1 - l->late[e]) * felt + follows[2 * p + i] * acting[i];
-            const float whole = u[i] + l->u[now * m + i] + at_once;
+            const float *slope = record + l->at[DD_SLOPES] + i * size, felt = l->gain[e * m + i] * x[n + i];
+            const float whole = u[i] + l->u[now * m + i] + (1 - l->late[e]) * felt;
             const float tamed = (float)dd_clip(whole, -l->gradient_bound, l->gradient_bound);
             u[i - m] += l->late[e] * felt;
             for (int j = 0; j < size; j++) proposal[j] += tamed * slope[j];
         }
-        dd_policy_backward(l, record, by.out);
-        dd_add(by.u + t * m, by.out, n * m);
-        dd_add(by.y + t * p, by.out + n * m, (n + 1) * p);
-        for (int i = 0; i < p; i++)
-            by.y[(n + t) * p + i] += follows[i] * by.out[n * m + (n + 1) * p + i];
+        dd_policy_backward(l, record, out);
+        for (int i = 0; i < m; i++) out[m + i] += u[i - m];
+        for (int i = 0; i < p; i++) out[2 * m + p + i] += y[i - p];
+        dd_copy(window, out, (int)(state - window) + c->states);
     }
 }

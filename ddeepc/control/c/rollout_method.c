@@ -1,4 +1,4 @@
-/* Kernel._rollout, which module.c includes. training/closed_loops.py makes the shapes agree. */
+/* Kernel._rollout, which module.c includes. design/closed_loops.py makes the shapes agree. */
 
 #define LOOP_SIZE(name)                                                                \
     if (!(found = entry(given, #name))) goto done;                                     \
@@ -17,15 +17,13 @@ static PyObject *kernel_rollout(Kernel *self, PyObject *args)
                                            &layers, &first, &end, &l.gradient_bound))
         return NULL;
     if (!(arrays = PyList_New(0))) return NULL;
-    LOOP_SIZE(steps); LOOP_SIZE(count); LOOP_SIZE(lags); LOOP_SIZE(width); LOOP_SIZE(points);
-    LOOP_SIZE(units); LOOP_ARRAY(member, NPY_INT); LOOP_ARRAY(readout, NPY_FLOAT);
-    LOOP_ARRAY(point_low, NPY_FLOAT); LOOP_ARRAY(point_high, NPY_FLOAT);
-    LOOP_ARRAY(state, NPY_FLOAT); LOOP_ARRAY(seen_u, NPY_FLOAT); LOOP_ARRAY(seen_y, NPY_FLOAT);
-    LOOP_ARRAY(seen_d, NPY_FLOAT); LOOP_ARRAY(references, NPY_FLOAT); LOOP_ARRAY(loads, NPY_FLOAT);
-    LOOP_ARRAY(shocks, NPY_FLOAT); LOOP_ARRAY(noise, NPY_FLOAT); LOOP_ARRAY(gain, NPY_FLOAT);
-    LOOP_ARRAY(late, NPY_FLOAT); LOOP_ARRAY(bias, NPY_FLOAT); LOOP_ARRAY(u, NPY_FLOAT);
+    LOOP_SIZE(steps); LOOP_SIZE(count); LOOP_SIZE(order); LOOP_SIZE(width); LOOP_SIZE(points);
+    LOOP_SIZE(units); LOOP_ARRAY(member, NPY_INT); LOOP_ARRAY(point_low, NPY_FLOAT);
+    LOOP_ARRAY(point_high, NPY_FLOAT); LOOP_ARRAY(state, NPY_FLOAT); LOOP_ARRAY(first_u, NPY_FLOAT);
+    LOOP_ARRAY(references, NPY_FLOAT); LOOP_ARRAY(disturbances, NPY_FLOAT);
+    LOOP_ARRAY(noise, NPY_FLOAT); LOOP_ARRAY(shocks, NPY_FLOAT); LOOP_ARRAY(gain, NPY_FLOAT);
+    LOOP_ARRAY(late, NPY_FLOAT); LOOP_ARRAY(load, NPY_FLOAT); LOOP_ARRAY(u, NPY_FLOAT);
     LOOP_ARRAY(y, NPY_FLOAT); LOOP_ARRAY(tape, NPY_FLOAT); LOOP_ARRAY(scratch, NPY_FLOAT);
-    LOOP_ARRAY(beyond, NPY_FLOAT); LOOP_ARRAY(logged, NPY_FLOAT);
     if (!(at = hold(arrays, entry(given, "at"), NPY_INT)) ||
         !hold_layers(arrays, layers, DD_LOOP_LAYERS, l.layer) || PyErr_Occurred())
         goto done;

@@ -49,6 +49,21 @@ static inline int dd_passes_output_limit(const dd_model *c, const dd_state *s)
     return passes;
 }
 
+/* A command is held until the next reading. While readings have gaps, it is therefore the plan's
+ * mean over the gap that is expected. A first move that was meant for one row would overshoot. */
+static real dd_mean_input(const dd_model *c, const dd_state *s, int i)
+{
+    const int rows = s->counters[DD_GAP] + 1;
+    real sum = 0;
+    for (int row = 0, k = 0; row < rows; row++) {
+        const real *knot = s->plan + i + c->m * (k += k + 1 < c->knots && row == c->row_of[k + 1]);
+        sum += *knot;
+        if (k + 1 < c->knots)
+            sum += (knot[c->m] - *knot) * (real)(row - c->row_of[k]) / (real)(c->row_of[k + 1] - c->row_of[k]);
+    }
+    return sum / (real)rows;
+}
+
 /* Writes the command. Whatever happened before, it is finite and within the limits. */
 static int dd_command(const dd_model *c, const dd_state *s, int status, real *u)
 {
@@ -66,7 +81,8 @@ static int dd_command(const dd_model *c, const dd_state *s, int status, real *u)
     }
     for (int i = 0; i < m; i++) {
         /* As a change, so that a plan at rest repeats the last input exactly. */
-        real value = s->last[i] + (s->plan[i] - latest_u[i]) * c->span[i];
+        const real planned = s->counters[DD_GAP] && !(status & DD_HELD) ? dd_mean_input(c, s, i) : s->plan[i];
+        real value = s->last[i] + (planned - latest_u[i]) * c->span[i];
         if (status & DD_HELD && s->counters[DD_UNPROVEN]) value = s->fallback[i];
         if (s->mode[i] == DD_MANUAL) { /* someone else may have set it beyond its limits */
             u[i] = dd_clip(s->last[i], u_low[i], u_high[i]);

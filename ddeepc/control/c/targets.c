@@ -1,7 +1,9 @@
 /* Where the plant should come to rest when not everything can be met: the target calculation of
  * industrial predictive control (Qin and Badgwell, Control Engineering Practice 11, 2003).
  *
- * On the forecast's last row, y = y_free + gain (u - u_latest). Two small QPs choose u:
+ * In the steady state, y = y_free + gain (u - u_latest). A level has none until its flows balance,
+ * so its row is taken far ahead, where any imbalance has grown large. Such a row is then shrunk
+ * towards the present value, by `balance`, to keep the QPs well scaled. Two small QPs choose u:
  *
  *   1. Within the input limits, and the output limits as far as can be, meet the set-points in
  *      least squares. Each solve also stays near the last one's u, which settles inputs that are
@@ -12,6 +14,12 @@
  * Both QPs have the rows [inputs, outputs for their limits, outputs for their set-points]. */
 
 enum { DD_AIM_PLAN, DD_AIM_LOWER, DD_AIM_UPPER, DD_AIM_MULTIPLIER, DD_AIM_OUTPUTS };
+
+static inline real dd_shrunk(const dd_model *c, const dd_state *s, int output, real value)
+{
+    const real now = s->window[c->t_ini * (c->m + c->p) + output];
+    return value + (now - value) * (1 - c->balance[output]);
+}
 
 /* Whether the last plan ended on an input's limit, or met an output's. Others only slow it down. */
 static inline int dd_ended_on_limit(const dd_model *c, const dd_state *s)
@@ -76,10 +84,10 @@ static int dd_meet_set_points(const dd_model *c, const dd_state *s)
         const int in_service = !s->mode[m + j], tracked = in_service && c->tracked[j];
         y_free[j] = now[j];
         for (int k = 0; k < past; k++) y_free[j] += s->x[k] * c->settled[k * p + j];
-        lower[m + j] = in_service ? s->low[m + j] : -DD_NONE;
-        upper[m + j] = in_service ? s->high[m + j] : DD_NONE;
-        lower[m + p + j] = tracked ? target[j] : -DD_NONE;
-        upper[m + p + j] = tracked ? target[j] : DD_NONE;
+        lower[m + j] = in_service ? dd_shrunk(c, s, j, s->low[m + j]) : -DD_NONE;
+        upper[m + j] = in_service ? dd_shrunk(c, s, j, s->high[m + j]) : DD_NONE;
+        lower[m + p + j] = tracked ? dd_shrunk(c, s, j, target[j]) : -DD_NONE;
+        upper[m + p + j] = tracked ? dd_shrunk(c, s, j, target[j]) : DD_NONE;
     }
     for (int pass = 0; missed && pass < 3; pass++) {
         limited = dd_settle(c, s, 0);
@@ -107,8 +115,8 @@ static void dd_meet_targets(const dd_model *c, const dd_state *s)
         if (usual || (dd_sane(c->targets[i]) && !s->mode[i]))
             s->goal[i] = usual ? c->rest[i] : c->targets[i];
     for (int j = m; j < m + p; j++) {
-        lower[j] = dd_min(s->low[j], s->aim[j]);
-        upper[j] = dd_max(s->high[j], s->aim[j]);
+        lower[j] = dd_min(dd_shrunk(c, s, j - m, s->low[j]), s->aim[j]);
+        upper[j] = dd_max(dd_shrunk(c, s, j - m, s->high[j]), s->aim[j]);
         if (dd_sane(lower[p + j])) lower[p + j] = upper[p + j] = s->aim[j];
     }
     if (measured) dd_settle(c, s, 1);
@@ -125,10 +133,11 @@ static int dd_aim(const dd_model *c, const dd_state *s)
     real *target = s->window + c->t_ini * (m + p) + p, *rest = target + p;
     const int steers = dd_meet_set_points(c, s) || c->aims > 1 || s->counters[DD_NOT_AUTOMATIC];
     int status = 0;
-    for (int j = 0; steers && j < p; j++)
-        if (c->tracked[j] && !s->mode[m + j] && dd_sane(s->aim[m + j]) &&
-            dd_abs(s->aim[m + j] - target[j]) > DD_SLIGHT)
-            target[j] = s->aim[m + j];
+    for (int j = 0; steers && j < p; j++) {
+        const real missed = s->aim[m + j] - dd_shrunk(c, s, j, target[j]);
+        if (c->tracked[j] && !s->mode[m + j] && dd_sane(missed) && dd_abs(missed) > DD_SLIGHT)
+            target[j] += missed / c->balance[j];
+    }
     if (steers) dd_meet_targets(c, s);
     for (int i = 0; i < m; i++) rest[i] = steers ? s->goal[i] : c->rest[i];
     s->counters[DD_STEERED] = steers;

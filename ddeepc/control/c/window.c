@@ -1,11 +1,13 @@
 /* The window: the controller's history, the fresh measurements and the set-points. */
 
-/* True if every output that is in service has a sane value. */
-static inline int dd_measured(const dd_model *c, const dd_state *s, const real *y)
+/* Makes room for a new row, which starts as a copy of the last. */
+static inline void dd_shift(const dd_model *c, const dd_state *s)
 {
-    for (int i = 0; i < c->p; i++)
-        if (!dd_unmeasured(s, c->m + i) && !dd_usable(c, c->m + i, 1, y + i)) return 0;
-    return 1;
+    const int m = c->m, p = c->p, nd = c->disturbances, n = c->t_ini;
+    real *past_u = s->window, *past_y = past_u + n * m, *past_d = past_y + (n + 2) * p + m + 1;
+    for (int i = 0; i < (n - 1) * m; i++) past_u[i] = past_u[i + m];
+    for (int i = 0; i < n * p; i++) past_y[i] = past_y[i + p];
+    for (int i = 0; i < n * nd; i++) past_d[i] = past_d[i + nd];
 }
 
 /* Takes the latest `rows` rows, oldest first; the plant rested before them. 0 if one is bad. */
@@ -13,41 +15,45 @@ static inline int dd_reset(const dd_model *c, const dd_state *s, const real *u, 
                            const real *d, int rows)
 {
     const int m = c->m, p = c->p, nd = c->disturbances, n = c->t_ini;
-    real *now = s->window + n * (m + p), *u_ref = now + 2 * p, *past_d = u_ref + m + 1;
+    const int first = rows > c->memory ? rows - c->memory : 0, started = s->counters[DD_STARTED];
+    real *now = s->window + n * (m + p), *u_ref = now + 2 * p, *now_d = u_ref + m + 1 + n * nd;
     if (rows < 1 || (nd && !d)) return 0;
-    for (int k = rows > n ? rows - n : 0; k < rows; k++)
+    for (int k = first; k < rows; k++)
         if (!dd_usable(c, 0, m, u + k * m) || !dd_measured(c, s, y + k * p) ||
             (nd && !dd_usable(c, m + p, nd, d + k * nd)))
             return 0;
-    for (int k = 0; k <= n; k++) {
-        const int row = k == n ? rows - 1 : rows - n + k > 0 ? rows - n + k : 0;
-        if (k < n) dd_take(c, 0, m, u + row * m, s->window + k * m);
-        for (int i = 0; i < p; i++) {
-            real *to = s->window + n * m + k * p + i;
-            if (dd_unmeasured(s, m + i)) *to = s->counters[DD_STARTED] ? now[i] : (real)0.5;
-            else dd_take(c, m + i, 1, y + row * p + i, to);
-        }
-        if (nd) dd_take(c, m + p, nd, d + row * nd, past_d + k * nd);
+    for (int i = m; i < m + p; i++) s->mode[i] = dd_unmeasured(s, i) ? DD_LEAVING : DD_AUTOMATIC;
+    dd_apply_limits(c, s);
+    dd_adopt_default_checks(c, s);
+    for (int i = 0; i < DD_HAS_LIMITS; i++) s->counters[i] = 0;
+    for (int i = 0; i < c->states; i++) s->state[i] = 0;
+    for (int i = 0; !started && i < p; i++) now[i] = (real)0.5;
+    for (int k = first - n; k < rows; k++) {
+        const int row = k > first ? k : first, estimated = DD_ESTIMATES && k > first;
+        if (nd) dd_take(c, m + p, nd, d + row * nd, now_d);
+        for (int i = 0; !estimated && i < p; i++)
+            if (!s->mode[m + i]) dd_take(c, m + i, 1, y + row * p + i, now + i);
+        if (estimated) dd_estimate(c, s, y + row * p, !s->counters[DD_NOT_AUTOMATIC]);
+        /* With no innovations to compare with, the next is believed whole. */
+        for (int i = 0; i < p; i++) s->pace[i] = (float)DD_NONE;
+        dd_shift(c, s);
+        dd_take(c, 0, m, u + row * m, s->window + (n - 1) * m);
     }
     for (int i = 0; i < m; i++) {
         s->last[i] = u[(rows - 1) * m + i];
         u_ref[i] = c->rest[i];
     }
-    for (int i = m; i < m + p; i++) s->mode[i] = dd_unmeasured(s, i) ? DD_LEAVING : DD_AUTOMATIC;
     for (int i = 0; i < p + nd; i++) {
-        const real scaled = i < p ? now[i] : past_d[n * nd + i - p];
+        const real scaled = i < p ? now[i] : now_d[i - p];
         dd_start_check(s->check_memory + DD_MEMORY_SIZE * i, c->low[m + i] + scaled * c->span[m + i]);
     }
     for (int i = 0; i < c->features; i++) s->x[i] = 0;
     u_ref[m] = 0;
-    dd_apply_limits(c, s);
-    dd_adopt_default_checks(c, s);
-    for (int i = 0; i < DD_HAS_LIMITS; i++) s->counters[i] = 0;
-    s->counters[DD_STARTED] = 1;
-    return 1;
+    s->counters[DD_GUESSED] = rows == 1 && c->memory > 1 ? DD_FIRST_READINGS : 0;
+    return s->counters[DD_STARTED] = 1;
 }
 
-/* Takes the fresh measurements. Returns DD_HELD if one is bad. */
+/* Takes the fresh measurements, where there is no estimator. Returns DD_HELD if one is bad. */
 static inline int dd_measure(const dd_model *c, const dd_state *s, const real *y)
 {
     const int m = c->m, p = c->p, n = c->t_ini, missed = s->counters[DD_MISSED];
@@ -92,11 +98,7 @@ static inline int dd_refer(const dd_model *c, const dd_state *s, const real *y_r
             if (c->kind == DD_PREDICTIVE && dd_abs(wanted - target[i]) > DD_UNMET)
                 s->gave_way[m + i] = status = DD_SET_POINT_UNMET;
         }
-        if (c->approach[0] > 0) {
-            const real below = now[i] - c->approach[1 + i], above = c->approach[1 + p + i] - now[i];
-            target[i] = dd_clip(target[i], now[i] - c->approach[0] * dd_max(below, DD_NEAR_EDGE),
-                                now[i] + c->approach[0] * dd_max(above, DD_NEAR_EDGE));
-        }
+        if (c->approach[0] > 0) target[i] = dd_approached(c, i, now[i], target[i]);
     }
     return status;
 }
@@ -106,17 +108,13 @@ static int dd_record(const dd_model *c, const dd_state *s, const real *y, const 
                      const real *u_ref, const real *applied, const real *d, const dd_coming *coming)
 {
     const int m = c->m, p = c->p, nd = c->disturbances, n = c->t_ini;
-    const int estimating = DD_PREDICTS && s->counters[DD_NOT_AUTOMATIC] && s->forecast;
+    const int estimating = DD_PREDICTS && !DD_ESTIMATES && s->counters[DD_NOT_AUTOMATIC] && s->forecast;
     real *past_u = s->window, *past_y = past_u + n * m;
     real *rest = past_y + (n + 2) * p, *past_d = rest + m + 1;
     int status = dd_check_readings(c, s, y, d);
 
     if (estimating) dd_begin_estimates(c, s);
-    if (s->counters[DD_STEPPED]) {
-        for (int i = 0; i < (n - 1) * m; i++) past_u[i] = past_u[i + m];
-        for (int i = 0; i < n * p; i++) past_y[i] = past_y[i + p];
-        for (int i = 0; i < n * nd; i++) past_d[i] = past_d[i + nd];
-    }
+    if (s->counters[DD_STEPPED]) dd_shift(c, s);
     s->counters[DD_STEPPED] = 1;
     for (int i = 0; i < m + p; i++) s->gave_way[i] = 0;
     for (int i = 0; i < m; i++) {
@@ -136,7 +134,8 @@ static int dd_record(const dd_model *c, const dd_state *s, const real *y, const 
     s->counters[DD_PREVIEWED] = DD_PREDICTS && coming && coming->d_rows > 1;
     if (s->counters[DD_PREVIEWED]) dd_take_coming(c, s, d, coming->d_rows);
 
-    if ((status |= dd_measure(c, s, s->believed)) & DD_HELD) return status;
+    status |= DD_ESTIMATES ? dd_observe(c, s, s->believed) : dd_measure(c, s, s->believed);
+    if (status & DD_HELD) return status;
     if (c->needs_u_ref && !(u_ref && dd_take(c, 0, m, u_ref, rest))) return status | DD_HELD;
     return status | dd_refer(c, s, y_ref, coming && !(c->approach[0] > 0) ? coming->y_ref_rows : 1);
 }

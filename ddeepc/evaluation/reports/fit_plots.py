@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from ddeepc.control.controller import Controller
 from ddeepc.evaluation.stress import Outcome
-from ddeepc.models.held_out import HeldOut
+from ddeepc.identification.held_out import HeldOut
 from ddeepc.signals.log import Array, Log
 
 _POINTS = 4000

@@ -7,9 +7,11 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
+from ddeepc._legacy.predictor import Predictor
 from ddeepc.errors import DeePCError
-from ddeepc.models.model import Model
-from ddeepc.models.predictor import Predictor
+from ddeepc.identification.model import Model
+from ddeepc.identification.simulator import Simulator
+from ddeepc.identification.state_space import StateSpace
 from ddeepc.plants import Plant, simulate
 from ddeepc.signals.excitation import random_steps
 from ddeepc.signals.log import Array, Log
@@ -99,10 +101,10 @@ def with_horizons(experiment: ExperimentData, built: Mapping[str, Any]) -> Exper
 
 def on_model(name: str, log: Log, model: Model) -> ExperimentData:
     """Return a plant of which there are only logs, with its model in place of a simulator."""
-    predictor = model.predictor()
+    (simulator,) = model.simulators()
     # It starts where the last experiment ended.
-    x0 = predictor.state(log.u[None, :-1], log.y[None])[0]
-    return ExperimentData(name, predictor, x0, log, None, scale_of(log.u, log.inputs), model=model)
+    x0 = simulator.state(log.u[None, :-1], log.y[None])[0]
+    return ExperimentData(name, simulator, x0, log, None, scale_of(log.u, log.inputs), model=model)
 
 
 def as_scale(ends: Range, columns: int) -> Scale:
@@ -121,8 +123,9 @@ def save_experiment(experiment: ExperimentData, params: PlantParams, notes: list
         about["simulator"] = params.data.simulator
         about["arguments"] = params.data.arguments
         about["code_sha256"] = code_hash(params.data.simulator, params.source)
-    elif isinstance(plant, Predictor):
-        arrays |= {name: getattr(plant, name) for name in (*_WEIGHTS, "lags")}
+    elif isinstance(plant, Simulator | Predictor):
+        own = {name: getattr(plant, name, None) for name in (*_WEIGHTS, "lags")}
+        arrays |= plant.weights._asdict() if isinstance(plant, Simulator) else own
         arrays |= _scale_arrays("model_u", plant.u_scale) | _scale_arrays("model_y", plant.y_scale)
     _write(experiment.name, arrays, about)
 
@@ -184,14 +187,15 @@ def load_experiment(name: str, params: PlantParams, horizons: bool = True) -> Ex
         return Scale(arrays[f"{prefix}_low"], arrays[f"{prefix}_span"])
 
     plant: Plant | None = None
-    model = load_model(name)
+    model = load_model(name, [log, hankel_log] if hankel_log else [log])
     if "simulator" in about:
         plant = build_simulator(about["simulator"], about["arguments"], arrays["x0"], params.source)
-    elif "lags" in arrays:  # a flow of the user's own has stored its stand-in for the plant
-        scales, weights = (scale("model_u"), scale("model_y")), [arrays[key] for key in _WEIGHTS]
-        plant = Predictor(
-            log.inputs, log.outputs, log.period, *scales, int(arrays["lags"]), *weights
-        )
+    elif "model_u_low" in arrays:  # a flow of the user's own has stored its stand-in for the plant
+        names = log.inputs, log.outputs, log.period, scale("model_u"), scale("model_y")
+        if "lags" in arrays:
+            plant = Predictor(*names, int(arrays["lags"]), *(arrays[key] for key in _WEIGHTS))
+        else:
+            plant = Simulator(*names, StateSpace(*(arrays[key] for key in StateSpace._fields)))
     if plant is not None:
         made = ExperimentData(name, plant, arrays["x0"], log, hankel_log, scale("u"), model=model)
     elif model:

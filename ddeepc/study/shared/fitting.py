@@ -4,11 +4,11 @@ from typing import Any
 
 from ddeepc.control.controller import Controller
 from ddeepc.fitting import fit
-from ddeepc.models.identification import identify
+from ddeepc.identification.identify import identify
+from ddeepc.methods import train
 from ddeepc.study.shared.experiment import ExperimentData, as_scale
 from ddeepc.study.shared.params import Control
 from ddeepc.study.shared.scenarios import y_scale
-from ddeepc.training.fitting import train
 
 
 def fit_controller(

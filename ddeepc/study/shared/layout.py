@@ -8,7 +8,7 @@ from ddeepc.errors import DeePCError
 
 # Raise it, here and in the checkout's library.yaml, when an older ddeepc could not run the
 # workspace that `ddeepc init` writes: with a new stage, say.
-LAYOUT = 2
+LAYOUT = 3
 UPGRADE = "python -m ddeepc.study.library"
 
 

@@ -1,16 +1,19 @@
 """The identify stage's folder: a plant's model as plain arrays, and the findings on its log."""
 
+from collections import defaultdict
 from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
-from ddeepc.models.dynamics import Dynamics
-from ddeepc.models.ensemble import Ensemble
-from ddeepc.models.held_out import HeldOut
-from ddeepc.models.model import Model
-from ddeepc.models.predictor import Weights
-from ddeepc.models.responses import Response
+from ddeepc.identification.dynamics import Dynamics
+from ddeepc.identification.held_out import HeldOut
+from ddeepc.identification.identify import identify
+from ddeepc.identification.linear import Arimax, Linear
+from ddeepc.identification.model import Model
+from ddeepc.identification.responses import Response
+from ddeepc.identification.state_space import StateSpace
+from ddeepc.signals.log import Log
 from ddeepc.signals.scaling import Scale
 from ddeepc.study.shared.files import (
     atomic_folder,
@@ -24,43 +27,46 @@ from ddeepc.study.shared.paths import PlantPaths
 _NAMES = "inputs", "outputs", "disturbances"
 _PLAIN = "period", "feedback", "same_row"
 _ARRAYS = {"u_scale": Scale, "y_scale": Scale, "held_out": HeldOut}
-_ENSEMBLES = "linear", "resampled", "network"
 
 
 def save_model(plant: str, model: Model, findings: list[str]) -> None:
     about: dict[str, Any] = {name: getattr(model, name) for name in (*_NAMES, *_PLAIN)}
     about |= {"dynamics": asdict(model.dynamics), "findings": findings}
-    arrays: dict[str, Any] = {}
-    for name in _ARRAYS:
-        if part := getattr(model, name):
-            arrays |= {f"{name}/{key}": value for key, value in vars(part).items()}
-    for name in _ENSEMBLES:
-        if ensemble := getattr(model, name):
-            about[name] = {"lags": ensemble.lags, "smooths": ensemble.smooths}
-            stacks = zip(Weights._fields, zip(*ensemble.members, strict=True), strict=True)
-            arrays |= {f"{name}/{key}": np.array(stack) for key, stack in stacks}
+    about["members"] = {"linear": 1 + len(model.plausible), "network": len(model.network)}
+    groups = {name: vars(part) for name in _ARRAYS if (part := getattr(model, name))}
+    for k, linear in enumerate((model.linear, *model.plausible)):
+        groups |= {f"linear {k} {j}": each._asdict() for j, each in enumerate(linear.outputs)}
+    groups |= {f"network {k}": each._asdict() for k, each in enumerate(model.network)}
+    arrays = {f"{name}/{key}": value for name, own in groups.items() for key, value in own.items()}
     with atomic_folder(PlantPaths(plant).model) as folder:
-        write_arrays(folder / "model.npz", arrays)
+        write_arrays(folder / "model.npz", arrays | {"covariance": model.covariance})
         write_json(folder / "about.json", about)
 
 
-def load_model(plant: str) -> Model | None:
+def load_model(plant: str, logs: list[Log]) -> Model | None:
     """Return the model; None in a workspace whose own dvc.yaml has no identify stage."""
     folder = PlantPaths(plant).model
     if not folder.exists():
         return None
     about, arrays = read_json(folder / "about.json"), read_arrays(folder / "model.npz")
-
-    def group(name: str) -> dict[str, Any]:
-        own = {key.partition("/"): value for key, value in arrays.items()}
-        return {key: a if a.ndim else a.item() for (head, _, key), a in own.items() if head == name}
+    if "members" not in about:  # layout 2 stored another kind of model, and its `logs` give ours
+        return identify(logs)
+    groups: dict[str, dict[str, Any]] = defaultdict(dict)
+    for path, value in arrays.items():
+        name, _, key = path.partition("/")
+        groups[name][key] = value if value.ndim else value.item()
 
     parts: dict[str, Any] = {name: tuple(about[name]) for name in _NAMES}
-    parts |= {name: about[name] for name in _PLAIN}
-    parts |= {name: kind(**group(name)) if group(name) else None for name, kind in _ARRAYS.items()}
-    for name in _ENSEMBLES:
-        members = tuple(Weights(*member) for member in zip(*group(name).values(), strict=True))
-        parts[name] = Ensemble(members=members, **about[name]) if members else None
+    parts |= {name: about[name] for name in _PLAIN} | {"covariance": arrays["covariance"]}
+    parts |= {
+        name: kind(**groups[name]) if groups[name] else None for name, kind in _ARRAYS.items()
+    }
+    linear, *plausible = (
+        Linear(tuple(Arimax(**groups[f"linear {k} {j}"]) for j in range(len(parts["outputs"]))))
+        for k in range(about["members"]["linear"])
+    )
+    network = (StateSpace(**groups[f"network {k}"]) for k in range(about["members"]["network"]))
+    parts |= {"linear": linear, "plausible": tuple(plausible), "network": tuple(network)}
     timing = about["dynamics"]
     for name in "responses", "loads":
         # JSON has no infinity, so a response that never settles is stored with null.

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ddeepc.models.identification import identify
+from ddeepc.identification.identify import identify
 from ddeepc.signals.hankel import excitation_rank, hankel_to_fit, require_excitation
 from ddeepc.study.runtime.tasks import call
 from ddeepc.study.runtime.terminal import say

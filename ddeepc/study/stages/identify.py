@@ -4,8 +4,8 @@ from functools import partial
 
 from ddeepc.diagnosis import diagnose
 from ddeepc.errors import DeePCError
-from ddeepc.models.identification import identify
-from ddeepc.models.model import Model
+from ddeepc.identification.identify import identify
+from ddeepc.identification.model import Model
 from ddeepc.signals.log import Log
 from ddeepc.study.runtime.tasks import call
 from ddeepc.study.runtime.terminal import say

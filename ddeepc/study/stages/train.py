@@ -40,6 +40,11 @@ from ddeepc.training.settings import settings_for
 _LONGEST_FIRST = "deep_i", "deep_ii", "deep_rollout", "deepc_regularized", UNTUNED, "deepc"
 _SECONDS_BETWEEN_LINES = 10
 
+_TRAINING_CODE = (
+    *("signals", "identification", "control", "training", "design"),
+    *("methods.py", "evaluation/tuning.py"),
+)
+
 
 def main(plant: str) -> None:
     # Imported here, so that a worker pays for MLflow only if it has curves to log.
@@ -130,10 +135,11 @@ class Job:
                 experiment.estimated,
                 asdict(experiment.u_scale),
             ],
-            experiment.model and asdict(experiment.model.plausible),
+            experiment.model
+            and [*map(asdict, experiment.model.plausible), experiment.model.network],
             self.hankel is not None and hashlib.sha256(self.hankel.tobytes()).hexdigest(),
             self.grid and [self.grid, asdict(validation), self.sensor_noise, self.noise_seed],
-            code_digest("signals", "models", "control", "training", "evaluation/tuning.py"),
+            code_digest(*_TRAINING_CODE),
         ]
         return hashlib.sha256(json.dumps(facts, default=np.ndarray.tolist).encode()).hexdigest()
 

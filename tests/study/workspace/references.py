@@ -7,7 +7,7 @@ import numpy as np
 
 import ddeepc
 from ddeepc.control import _kernel
-from ddeepc.models import _sensitivity
+from ddeepc.identification import _sensitivity
 
 Kernel = _kernel.Kernel
 CALLS = 20  # too few to free None, so that a failure names its function

@@ -1,0 +1,61 @@
+"""deep_rollout, from a model to a controller."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ddeepc.control.spec import Spec
+from ddeepc.design.linear import LinearDesign
+from ddeepc.design.margins import Plants
+from ddeepc.design.operating_points import OperatingPoints
+from ddeepc.design.tuning import Robustness, Tuner
+from ddeepc.progress import Progress
+from ddeepc.signals.log import Array
+from ddeepc.training.monitor import Monitor
+from ddeepc.training.problem import Problem
+from ddeepc.training.settings import RolloutSettings
+
+# Of an output's range. A simulator's log has no noise, and a resampled one too little.
+_LEAST_NOISE = 5e-4
+UNSTABLE = 100.0  # stands for the sensitivity peak of a loop that has none
+
+
+def design_controller(problem: Problem, settings: RolloutSettings, monitor: Monitor) -> Spec:
+    """Tune the linear controller. On a nonlinear model, then train a network to correct it."""
+    spec, log, rng = problem.spec, problem.log, np.random.default_rng([problem.seed, 0])
+    model = problem.model().rescaled(spec.u_scale, spec.y_scale)
+    points = OperatingPoints.of(model, log, rng) if model.nonlinear else None
+    plausible = Plants.of(points.linearisations(model) if points else model.plausible, spec.m)
+    design = LinearDesign(spec, model, np.median(spec.u_scale.apply(log.u), axis=0))
+    noise = np.maximum(model.sensor_noise(), _LEAST_NOISE * spec.seen.span / spec.y_scale.span)
+    needs = Robustness.of(settings.calm)
+    tuner = Tuner(design, Plants.of([model.linear], spec.m), plausible, noise, needs)
+    tuning = tuner.best()
+    spec, margins = design.controller(tuning, tuner.gate(tuning)), tuner.outcome(tuning).margins
+    nominal, late, others = margins[0], margins[1], margins[2:]
+    if points and settings.network:
+        # PyTorch takes seconds to import.
+        from ddeepc.design.episodes import EpisodeSource
+        from ddeepc.design.local_margins import LocalMargins
+        from ddeepc.design.rollout import with_network
+
+        source = EpisodeSource(replace(spec, sensitivity_peak=UNSTABLE), model, log, points, noise)
+        local = LocalMargins(points, tuner, tuning)
+        spec, found = with_network(source, local, model.dynamics, problem.seed, settings, monitor)
+        others = others if found is None else found
+    elif monitor.progress:
+        monitor.progress(Progress("controller", 1, 1))
+    usual, worst = np.quantile(others, [0.5, 0.1])
+    peaks = {
+        "asked": needs.usual,
+        "usual": _peak(usual),
+        "worst": _peak(worst),
+        "late": _peak(late),
+    }
+    tuned = {"filter": tuning.filter._asdict(), "log_move_weights": list(tuning.moves)}
+    origin = spec.origin | {"sensitivity_peaks": peaks, "tuning": tuned}
+    return replace(spec, sensitivity_peak=_peak(usual if points else nominal), origin=origin)
+
+
+def _peak(margin: Array) -> float:
+    return round(1 / max(float(margin), 1 / UNSTABLE), 3)

@@ -1,0 +1,127 @@
+"""The linear controller that a model and a `Tuning` give: a Kalman filter and a regulator."""
+
+from dataclasses import replace
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from ddeepc.control.dead_time import rows_before_response
+from ddeepc.control.predictive import Tracking, spaced
+from ddeepc.control.spec import Estimator, Forecast, Spec
+from ddeepc.control.targets import NONE
+from ddeepc.identification.model import Model
+from ddeepc.signals.log import Array
+
+# Moves that no output shows get at least this weight, and glide home in a sixth of the horizon.
+_SPARE_WEIGHT, _GLIDE = 0.01, 6.0
+_QUIET = 6.0  # standard deviations, which noise alone does not reach
+
+
+class Filter(NamedTuple):
+    """The variances of what the estimator expects, over that of the sensors' noise."""
+
+    loads: float
+    """Steps of unmeasured disturbances at the inputs."""
+    offsets: float
+    """The same at the outputs."""
+    logged: float
+    """The innovations of the disturbances that the log has shown."""
+
+
+class Tuning(NamedTuple):
+    filter: Filter
+    moves: tuple[float, ...]
+    """The logarithm of each input's move weight, or one for all."""
+
+
+class Regulator(NamedTuple):
+    move_weight: Array
+    rest_weight: Array
+    terminal: Array
+    gain: Array
+    """From the increments to the first move, shape (inputs, increments)."""
+    stable: bool
+    """Whether it would hold the model, given its true state."""
+
+
+def riccati(a: Array, g: Array, h: Array, doublings: int) -> Array:
+    """Return P = a' P (1 + g P)^-1 a + h after 2^doublings steps (Anderson, 1978).
+
+    A bounded number of steps keeps it finite where an integrator cannot be reached.
+    """
+    for _ in range(doublings):
+        by_a, by_g = np.hsplit(np.linalg.solve(np.eye(len(a)) + g @ h, np.hstack([a, g])), 2)
+        more = a.T @ h @ by_a
+        a, g, h = a @ by_a, g + a @ by_g @ a.T, h + (more + more.T) / 2
+        if np.abs(more).max() < 1e-8 * np.abs(h).max():
+            break
+    return h
+
+
+class LinearDesign:
+    """Makes linear controllers for a `spec` that lacks its forecast. `model` is in its scales."""
+
+    def __init__(self, spec: Spec, model: Model, rest: Array) -> None:
+        self.plant, self.covariance = model.linear.in_increments(), model.covariance
+        (m, p), rows = (spec.m, spec.p), max(model.horizon, spec.horizon)
+        transition, driven = self.plant[:2]
+        seen = [np.zeros((p, len(transition))), np.eye(p, len(transition))]
+        while len(seen) < rows:
+            seen.append(seen[-1] @ transition)
+        self._free, self._steps = np.transpose(seen, (2, 0, 1)), np.array(seen) @ driven
+        steps, self._knots = self._steps[:, :, :m], spaced(rows - 1)
+        self._tracking = Tracking(self._free, steps, self._knots, spec.cost.q, (transition, driven))
+        # What counts is the way in which a response goes furthest, even if it then turns back.
+        until = np.minimum(np.arange(rows)[:, None, None], np.abs(steps).argmax(axis=0))
+        skipped = rows_before_response(np.take_along_axis(steps, until, 0)).clip(max=rows // 2)
+        self.spec, self._rest = (
+            replace(spec, limits=replace(spec.limits, skipped_rows=skipped)),
+            rest,
+        )
+        spare = scipy.linalg.null_space(steps[rows // 2 :, spec.tracked].mean(axis=0), rcond=0)
+        self._spare = spare @ spare.T
+        self.regulator, self.estimator = cache(self._regulator), cache(self._estimator)
+
+    def _regulator(self, moves: tuple[float, ...]) -> Regulator:
+        (a, driven, _, _), m, q = self.plant, self.spec.m, self.spec.cost.q
+        glide = max(np.exp(np.mean(moves)), _SPARE_WEIGHT) * self._spare
+        weight, b = np.exp(moves) * np.eye(m) + glide, driven[:, :m]
+        errors = np.diag(np.pad(q, (0, len(a) - len(q))))
+        terminal = riccati(a, b @ np.linalg.solve(weight, b.T), errors, 10)
+        weights = weight, glide * (_GLIDE / len(self._steps)) ** 2, terminal
+        gain = self._tracking.condensed(*weights).gain[:, :m].T
+        # An integrator that no input reaches stays on the unit circle, give or take rounding.
+        growth = np.abs(np.linalg.eigvals(a + a @ b @ gain[:, : len(a)])).max()
+        return Regulator(*weights, gain, growth < 1.002)
+
+    def _estimator(self, expected: Filter) -> Estimator:
+        (a, driven, own, owners), p = self.plant, self.spec.p
+        shown = self.covariance / self.covariance.diagonal().mean()
+        c, b, sensors = np.eye(p, len(a)), driven[:, : self.spec.m], np.diag(shown.diagonal())
+        # A real upset seldom enters just where an input does. So half of it is each output's own.
+        upsets, logged = b @ b.T * (1 + (owners[:, None] == owners)) / 2, expected.logged * shown
+        process = (
+            own @ logged @ own.T + expected.loads * upsets + expected.offsets * c.T @ sensors @ c
+        )
+        measured, both = logged + sensors, own @ logged
+        inverse = np.linalg.inv(measured)
+        spread = riccati(
+            (a - both @ inverse @ c).T, c.T @ inverse @ c, process - both @ inverse @ both.T, 16
+        )
+        innovations = spread[:p, :p] + measured
+        gain = np.linalg.solve(innovations, (a @ spread[:, :p] + both).T).T
+        innovations /= innovations.diagonal().mean()
+        quiet = _QUIET * np.sqrt(self.covariance.diagonal())
+        return Estimator(a, driven, gain, innovations, np.full(p, NONE), quiet)
+
+    def controller(self, tuning: Tuning, gate: Array) -> Spec:
+        move_weight, rest_weight, terminal, *_ = self.regulator(tuning.moves)
+        model, anywhere = (
+            (self._free, self._steps, self._knots.astype(float)),
+            np.full(self.spec.m, NONE),
+        )
+        forecast = Forecast(*model, move_weight, rest_weight, self._rest, -anywhere, anywhere, 0.0)
+        estimator = replace(self.estimator(tuning.filter), gate=gate)
+        return replace(self.spec, forecast=forecast, estimator=estimator, terminal=terminal)

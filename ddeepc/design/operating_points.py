@@ -1,0 +1,52 @@
+"""Where a nonlinear model comes to rest within its log, and the linear plant that it is there."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ddeepc.identification.model import Model
+from ddeepc.identification.state_space import Linearisation
+from ddeepc.signals.log import Array, Log
+
+_POINTS, _LINEARISED = 128, 32
+
+
+class OperatingPoints(NamedTuple):
+    """Each member's steady states nearest to some logged rows: (members, points, columns)."""
+
+    rows: NDArray[np.intp]
+    states: Array
+    inputs: Array
+    """With the measured disturbances."""
+
+    @classmethod
+    def of(cls, model: Model, log: Log, rng: np.random.Generator) -> "OperatingPoints":
+        fitted, m = model.as_fitted(log), len(model.inputs)
+        rows = rng.integers(len(fitted), size=_POINTS)
+        # Any run of these is spread evenly along the outputs' main direction.
+        centred = fitted.y[rows] - fitted.y.mean(axis=0)
+        rows = rows[np.argsort(centred @ np.linalg.svd(centred, False)[2][0])]
+        wanted = np.hstack([fitted.y[rows], fitted.u[rows]])
+        low, high = (
+            np.tile(np.r_[f(fitted.y, 0), f(fitted.u, 0)], (len(rows), 1)) for f in (np.min, np.max)
+        )
+        low[:, len(fitted.y.T) + m :] = high[:, len(fitted.y.T) + m :] = fitted.u[rows, m:]
+        found = [each.rest_near(wanted, low, high) for each in model.network]
+        return cls(rows, *map(np.array, zip(*found, strict=True)))
+
+    def chosen(self) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+        """Return the members and the points at which the margins are taken."""
+        return np.arange(_LINEARISED) % len(self.states), np.linspace(
+            1, _POINTS - 2, _LINEARISED, dtype=int
+        )
+
+    def linearisations(self, model: Model) -> list[Linearisation]:
+        found = []
+        for k, j in zip(*self.chosen(), strict=True):
+            slopes = model.network[k].slopes(self.states[k, j], self.inputs[k, j])
+            # A fit of one-step errors imitates a drifting load by poles on either side of 1.
+            growth = np.abs(np.linalg.eigvals(transition := slopes[:, : len(slopes)])).max()
+            transition /= max(growth / max(model.linear.growth, 1) ** 2, 1)
+            found.append(Linearisation(slopes, len(model.outputs)))
+        return found

@@ -1,0 +1,183 @@
+"""`ddeepc.identify`."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from ddeepc.errors import DeePCError, whole
+from ddeepc.identification.arimax import candidates, posterior
+from ddeepc.identification.causality import advanced, has_feedback, has_same_row_link
+from ddeepc.identification.dynamics import Dynamics
+from ddeepc.identification.halves import in_halves
+from ddeepc.identification.held_out import HeldOut
+from ddeepc.identification.linear import Linear
+from ddeepc.identification.model import Model
+from ddeepc.identification.regression import Increments
+from ddeepc.identification.responses import Response, main_responses, read_responses
+from ddeepc.identification.selection import select_nonlinear
+from ddeepc.identification.state_space import StateSpace
+from ddeepc.progress import OnProgress, Progress
+from ddeepc.signals.excerpt import excerpt
+from ddeepc.signals.log import Log, changed, disturbances_as_inputs, join
+from ddeepc.signals.scaling import Scale, scale_of, scaled
+
+_FEWEST_ROWS, _SHORTEST_EXPERIMENT = 50, 25
+_ROWS = 16_000  # of a longer log, about so many rows in which the inputs move most are used
+_PLAUSIBLE = 24
+_STEP_TEST, _REST = 3, 20  # the moves of a step test, and the rows that it needs before them
+_PAST = 30  # rows beyond the dead time that set a nonlinear model's state
+
+
+def identify(
+    log: Log | Sequence[Log], *, seed: int = 0, progress: OnProgress | None = None
+) -> Model:
+    """Learn a model of the plant from its logs, which may have been taken under feedback.
+
+    The model chooses its own order, and is nonlinear if that predicts held-out rows clearly
+    better. Pass it to `fit` to spare that the same work.
+
+    Parameters
+    ----------
+    log : Log or list of Log
+    seed : int
+        The same logs and seed give the same model.
+    progress : callable
+        Called now and then with a tuple (phase, done, total).
+
+    Examples
+    --------
+    >>> import ddeepc, numpy as np, scipy.signal
+    >>> u = np.random.default_rng(0).uniform(0, 1, 200)
+    >>> model = ddeepc.identify(ddeepc.Log(u, scipy.signal.lfilter([0, 1], [1, -0.5], u)))
+    >>> model.simulate([0, 1, 1, 1], y_first=[0]).ravel().round(2) + 0
+    array([0. , 0. , 1. , 1.5])
+    """
+    given, rng = join(log), np.random.default_rng(whole("seed", seed, 0, 2**32 - 1))
+    if not long_enough(given):
+        longest = np.diff([*given.starts, len(given)]).max()
+        raise DeePCError(
+            f"The log's longest experiment has {longest} rows, too few to learn from. Log at "
+            f"least {_FEWEST_ROWS}, and better some hundreds, or choose a shorter period."
+        )
+
+    def told(done: int, total: int) -> None:
+        if progress:
+            progress(Progress("predictor", done, total))
+
+    # More threads are no faster at these sizes, and would make results depend on the machine.
+    with threadpool_limits(1):
+        told(0, 1)
+        log, u_scale, y_scale = _prepared(given, _ROWS)
+        feedback, same_row = _causes(log, len(given.inputs))
+        log = advanced(log) if same_row else log
+        data, seeds = Increments(log), rng.spawn(len(log.outputs))
+        halves = in_halves(
+            lambda _, part: [
+                posterior(candidates(data, j), _PLAUSIBLE, seeds[j])
+                for j in range(len(seeds))[part]
+            ],
+            len(seeds),
+        )
+        fits, draws = map(list, zip(*(each for half in halves for each in half), strict=True))
+        linear = Linear(tuple(fit.model(fit.weights) for fit in fits))
+        plausible = tuple(map(Linear, zip(*draws, strict=True)))
+        responses = read_responses(
+            linear, plausible, _shown_rows(log), y_scale.span[:, None] / u_scale.span
+        )
+        dynamics = Dynamics.of(responses, len(given.inputs))
+        longest = int(np.diff([*log.starts, len(log)]).max())
+        past = min(_PAST + dynamics.dead_time, longest // 4)
+        held_out = HeldOut.of(log, fits, min(_rows_ahead(dynamics, feedback), longest // 4), past)
+        network: tuple[StateSpace, ...] = ()
+        if held_out:
+            network, held_out = select_nonlinear(
+                log, fits, held_out, past, dynamics.settling, feedback, rng, told
+            )
+        errors = np.array([fit.errors for fit in fits])
+        told(1, 1)
+    return Model(
+        given.inputs,
+        given.outputs,
+        given.disturbances,
+        given.period,
+        u_scale,
+        y_scale,
+        linear=linear,
+        covariance=errors @ errors.T / fits[0].signals.freedom,
+        plausible=plausible,
+        network=network,
+        feedback=feedback,
+        same_row=same_row,
+        dynamics=dynamics,
+        held_out=held_out and held_out.unscaled(y_scale),
+    )
+
+
+def long_enough(log: Log) -> bool:
+    """Say whether `identify` takes the log."""
+    longest = np.diff([*log.starts, len(log)]).max()
+    return bool(len(log) >= _FEWEST_ROWS and longest >= _SHORTEST_EXPERIMENT)
+
+
+def rough_responses(given: Log) -> list[Response]:
+    """Return the inputs' responses by a quick fit of at most second order."""
+    if not long_enough(given):
+        return []
+    with threadpool_limits(1):
+        log, u_scale, y_scale = _prepared(given, _ROWS // 4)
+        model = _rough(log)
+    found = read_responses(model, [], _shown_rows(log), y_scale.span[:, None] / u_scale.span)
+    return [path for path in found if path.input < len(given.inputs)]
+
+
+def shows_own_row(log: Log) -> bool:
+    """Say whether y[k] already shows u[k], as `Model.same_row` would."""
+    return _causes(_prepared(log, _ROWS)[0], len(log.inputs))[1]
+
+
+def _prepared(given: Log, rows: int) -> tuple[Log, Scale, Scale]:
+    log = disturbances_as_inputs(given)
+    u_scale, y_scale = scale_of(log.u, log.inputs), scale_of(log.y, log.outputs)
+    log = scaled(excerpt(log, rows, _ROWS // 4), u_scale, y_scale)
+    # An unknown start would swallow the response of a step test, so that is taken to start at rest.
+    moved = np.flatnonzero(np.diff(log.u, axis=0).any(axis=1))
+    if len(log.starts) == 1 and 0 < len(moved) <= _STEP_TEST and moved[0] < _REST:
+        rested = np.r_[np.arange(_REST) % (moved[0] + 1), : len(log)]
+        log = changed(log, u=log.u[rested], y=log.y[rested])
+    return log, u_scale, y_scale
+
+
+def _rough(log: Log) -> Linear:
+    data = Increments(log)
+    fits = (candidates(data, j, highest=2)[0].fit for j in range(len(log.outputs)))
+    return Linear(tuple(fit.model(fit.weights) for fit in fits))
+
+
+def _shown_rows(log: Log) -> int:
+    """Return for how long a step response is followed: a log cannot show more than its length."""
+    return int(np.clip(1.5 * np.diff([*log.starts, len(log)]).max(), 400, 4000))
+
+
+def _causes(data: Log, settable: int) -> tuple[bool, bool]:
+    """Say whether a scaled log was taken under feedback, and whether y[k] already shows u[k]."""
+    if has_feedback(data, settable):
+        return True, False
+    if not has_same_row_link(data):
+        return False, False
+    # A controller's link has the opposite sign of what follows, or dies away as its integral acts.
+    steps = _rough(advanced(data)).steps(200)
+    follows = (steps[1] * (steps[2:12].mean(axis=0) - steps[1] / 2)).sum() > 0
+    grows = (steps[1] * (steps[100:].mean(axis=0) - 1.05 * steps[1])).sum() > 0
+    stepped = np.mean(np.diff(data.u[:, :settable], axis=0) == 0) > 0.5
+    own = bool(follows and (grows or stepped))
+    return not own, own
+
+
+def _rows_ahead(dynamics: Dynamics, feedback: bool) -> int:
+    """Return about half a settling time; under feedback less, as the plant may be unstable."""
+    times = [path.settling for path in main_responses(dynamics.responses)]
+    settling = max(filter(math.isfinite, times), default=40)
+    ahead = np.clip(settling / 2, 10, 10 if feedback else 100) + dynamics.dead_time / 2
+    return int(max(ahead, dynamics.dead_time + 5))

@@ -1,0 +1,91 @@
+"""The gains and timings that can be read off a model's step responses."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ddeepc.identification.linear import Linear
+from ddeepc.signals.log import Array
+
+_SETTLED = 0.05  # of a response's peak
+_WEAK = 0.4  # a path this much weaker than its input's or output's strongest sets no horizon
+_SIGNIFICANT = 3.0  # standard errors, by which a response must stand clear of zero at some time
+_BEGINNING = 40  # rows, by which a response that never settles is measured
+
+
+@dataclass(frozen=True)
+class Response:
+    """How one output answers a step in one input. Times are in samples."""
+
+    input: int
+    output: int
+    gain: float
+    """The final change per unit of input, in the plant's units; an integrator's change a sample."""
+    size: float
+    """The same in scaled units, to compare responses by; an integrator's over 40 samples."""
+    dead_time: int
+    rise: int
+    """Samples after the dead time until half of the change is made."""
+    settling: float
+    """Samples until the step is 95 % complete; infinite if the log shows no settling."""
+    inverse: int
+
+
+def read_responses(
+    model: Linear, others: Sequence[Linear], rows: int, units: Array
+) -> list[Response]:
+    """Describe each step response over `rows`. It settles if nearly all of the `others` do too.
+
+    `units` holds each path's plant units per scaled unit, shape (outputs, inputs).
+    """
+    found = []
+    for j, output in enumerate(model.outputs):
+        steps = np.array([each.outputs[j].steps(rows) for each in (model, *others)])
+        late = np.ptp(steps[..., 3 * rows // 4 :], axis=2) <= _SETTLED * np.abs(steps).max(axis=2)
+        late &= np.abs(steps[..., -1]) < 1e30
+        for i in np.flatnonzero(output.b.any(axis=1)):
+            path, settles = steps[0, i], late[0, i] and late[:, i].mean() > 0.8
+            spread = np.median(np.abs(steps[:, i] - path), axis=0) / 0.6745
+            if not (np.abs(path) > _SIGNIFICANT * spread).any():
+                continue
+            dead = _dead_time(path[: output.b.shape[1] + _BEGINNING])
+            if not settles:  # only its beginning is of use, and only that is known well
+                path = path[: dead + _BEGINNING + 1]
+            final, peak = path[-1], np.abs(path).max()
+            unsettled = np.flatnonzero(np.abs(path - final) > _SETTLED * peak).max(initial=0)
+            # A response that dies away has no wrong way.
+            wrong = (path * np.sign(final) < -_SETTLED * peak) & (abs(final) > 0.2 * peak)
+            found.append(
+                Response(
+                    input=int(i),
+                    output=j,
+                    gain=float((final if settles else final - path[-2]) * units[j, i]),
+                    size=float(final),
+                    dead_time=dead,
+                    rise=max(int(np.argmax(np.abs(path) >= peak / 2)) - dead, 0),
+                    settling=float(unsettled + 1) if settles else math.inf,
+                    inverse=int(np.flatnonzero(wrong).max(initial=0)),
+                )
+            )
+    return found
+
+
+def main_responses(responses: Sequence[Response]) -> list[Response]:
+    """Leave out weak couplings, whose timing is uncertain and matters little."""
+
+    def matters(path: Response) -> bool:
+        by_input = max(abs(other.size) for other in responses if other.input == path.input)
+        by_output = max(abs(other.size) for other in responses if other.output == path.output)
+        return abs(path.size) >= _WEAK * max(min(by_input, by_output), 0.25 * by_output)
+
+    return [path for path in responses if matters(path)]
+
+
+def _dead_time(path: Array) -> int:
+    """Return the rows, beyond the first, before a step response gathers a fifth of its speed."""
+    speed = np.abs(np.diff(path))
+    # A response that runs away keeps gathering speed; then what counts is its first movement.
+    fastest = speed[: np.argmax(np.r_[np.abs(path[1:]) > 2, True]) + 1].max()
+    return int(np.argmax(speed >= 0.2 * fastest))

@@ -1,0 +1,118 @@
+"""Whether to have a nonlinear model, and which errors it is fitted on."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ddeepc.identification.causality import residual
+from ddeepc.identification.held_out import FOLDS, HeldOut, fold_of
+from ddeepc.identification.linear import Linear
+from ddeepc.identification.nonlinear import MOST_WEIGHTS, Fit, Shape
+from ddeepc.identification.regression import RESOLUTION, Regression
+from ddeepc.identification.state_space import StateSpace
+from ddeepc.signals.log import Log, changed
+
+# The held-out error must fall to this share of the linear model's. Less gain than that is within
+# what chance and the choice among candidates give.
+_CLEARLY_BETTER = 0.9
+# A fit of simulations has the better slow responses. But under feedback, later inputs answer the
+# very disturbances that it lacks, so there a fit of one-step errors comes first. The other kind is
+# tried only if the first leaves this share of the linear model's error, and must beat it clearly.
+_UNDECIDED = 0.5
+_POLISH = 5e9  # the `effort` that each fit gets on all its rows
+_STUCK = 1.4  # a fit with so many times the median error was caught in a local optimum
+_TEST_UNITS = 30
+# On a short log single fits vary much, and are far worse than their median on the whole log, which
+# is what is kept. There each fold gets two, and they need only keep level with the linear model.
+_FEWEST_ROWS, _SHORT_LOG = 400, 2500
+_PARTS, _ITERATIONS = 4, 15  # a long stretch has so many short ones
+
+
+def select_nonlinear(
+    log: Log,
+    fits: list[Regression],
+    linear: HeldOut,
+    past: int,
+    settling: int,
+    feedback: bool,
+    rng: np.random.Generator,
+    told: Callable[[int, int], None],
+) -> tuple[tuple[StateSpace, ...], HeldOut]:
+    """Return nonlinear fits to the scaled log, the best first, and their held-out predictions.
+
+    If they do not beat the linear model there, return none, and its predictions.
+    """
+    u, y = (np.array([part.std(axis=0) + 1e-9, part.mean(axis=0)]) for part in (log.u, log.y))
+    noise = np.sqrt([fit.variance for fit in fits])
+    model = Linear(tuple(fit.model(fit.weights) for fit in fits))
+    if len(log) < _FEWEST_ROWS or not all(fit.shown for fit in fits):
+        return (), linear
+    standard = changed(log, u=(log.u - u[1]) / u[0], y=(log.y - y[1]) / y[0])
+    shape = Shape.of(standard, model.rescaled(u, y), noise / y[0])
+    if shape.size > MOST_WEIGHTS or not _looks_nonlinear(shape, fits, rng):
+        return (), linear
+    folds, held = fold_of(np.arange(len(log)), len(log)), fold_of(linear.rows, len(log))
+    length = _PARTS * int(np.clip(1.3 * settling, 32, 128))
+
+    def unscaled(fit: Fit) -> StateSpace:
+        return fit.model().rescaled(*(np.array([1 / a, -b / a]) for a, b in (u, y)))
+
+    def tried(shape: Shape, fold: int) -> _Tried:
+        fit = Fit.begin(shape, log.starts, length, rng)
+        # Short stretches find a simulation's way. Long ones expose slow modes that a start hides.
+        for parts in (1, 1) if shape.observer else (_PARTS**2, _PARTS, 1):
+            fit = fit.improved(folds != fold, parts, _ITERATIONS)
+        ours = found.by(unscaled(fit), log, fold, past, noise)
+        errors = (np.abs(each.predicted - each.measured)[held == fold] for each in (ours, linear))
+        mine, theirs = (each.sum(axis=0) / max(len(each), 1) + RESOLUTION for each in errors)
+        return _Tried(float(np.exp(np.log(mine / theirs).mean())), fit, ours)
+
+    found, short, kinds = linear, len(log) < _SHORT_LOG, [shape.for_simulation(), shape]
+    first, second = kinds[::-1] if feedback else kinds
+    members, needed = [tried(first, 0)], _CLEARLY_BETTER ** (-1 if short else 1)
+    if (
+        members[0].ratio > _UNDECIDED
+        and (other := tried(second, 0)).ratio < _CLEARLY_BETTER**2 * members[0].ratio
+    ):
+        members = [other]
+    for turn in range(1, count := FOLDS * (1 + short)):
+        told(turn, count)
+        if turn > short and min(each.ratio for each in members) > needed / _CLEARLY_BETTER:
+            return (), linear
+        found = members[-1].predictions
+        members.append(tried(members[0].fit.shape, turn % FOLDS))
+    if not np.median([each.ratio for each in members]) < needed:
+        return (), linear
+    found, whole = (
+        members[-1].predictions,
+        [each.fit for each in sorted(members, key=lambda x: x.ratio)],
+    )
+    whole = [
+        fit.improved(folds >= 0, 1, int(np.clip(_POLISH / fit.effort, 3, 3 * _ITERATIONS)))
+        for fit in whole
+    ]
+    most = _STUCK * np.median([fit.error for fit in whole])
+    return tuple(unscaled(fit) for fit in whole if fit.error <= most), found
+
+
+class _Tried(NamedTuple):
+    ratio: float
+    """Its held-out error over the linear model's."""
+    fit: Fit
+    predictions: HeldOut
+
+
+def _looks_nonlinear(shape: Shape, fits: list[Regression], rng: np.random.Generator) -> bool:
+    """Say whether random tanh units explain some of the linear model's innovations.
+
+    This is White's neural network test (1989). It spares a linear plant the slow fits.
+    """
+    rows, errors = fits[0].signals.data.rows - 1, np.array([fit.errors for fit in fits]).T
+    points = np.hstack([shape.states, shape.u])[rows]
+    weights = rng.normal(0, 2 / np.sqrt(points.shape[1]), (points.shape[1], _TEST_UNITS))
+    units = np.tanh(points @ weights + rng.normal(size=_TEST_UNITS))
+    before, after = (residual(each, errors).var(axis=0) for each in (points, np.c_[points, units]))
+    # For a linear plant this has a chi-squared distribution with as many degrees as units.
+    statistic = len(rows) * (1 - after / before)
+    return bool(statistic.max() > _TEST_UNITS + 4 * np.sqrt(2 * _TEST_UNITS))

@@ -1,0 +1,161 @@
+"""From a log, its model and the arguments of `ddeepc.fit` to a controller."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from threadpoolctl import threadpool_limits
+
+from ddeepc import __version__
+from ddeepc.control.controller import Controller
+from ddeepc.control.dead_time import with_dead_time
+from ddeepc.control.gains import usual_gains
+from ddeepc.control.spec import METHODS, Cost, Kind, Spec
+from ddeepc.design.controller import design_controller
+from ddeepc.errors import whole
+from ddeepc.files import StrPath
+from ddeepc.identification.dynamics import Dynamics
+from ddeepc.identification.identify import long_enough
+from ddeepc.identification.model import Model
+from ddeepc.progress import OnProgress
+from ddeepc.signals.hankel import MOST_COLUMNS, hankel_to_fit, require_excitation
+from ddeepc.signals.log import Array, Log, fingerprint, join
+from ddeepc.signals.scaling import Scale, scale_of
+from ddeepc.training import problem as make
+from ddeepc.training.monitor import Monitor
+from ddeepc.training.settings import (
+    DeePCSettings,
+    ImitationSettings,
+    RegularizedSettings,
+    RolloutSettings,
+    Settings,
+    settings_for,
+)
+
+if TYPE_CHECKING:
+    from pytorch_lightning.loggers import Logger
+
+# Prices of an output's scaled excess over its limit, for each unit of weight. They are far above
+# what meeting a limit usually costs, yet low enough for the exported float32 solver.
+_DEEPC_PRICE, _PROJECTION_PRICE, _ROLLOUT_PRICE = 200.0, 20.0, 20.0
+# A rigid output limit would answer sensor noise with the largest moves that the inputs allow.
+_COMPLIANCE = 0.1
+
+
+def train(
+    log: Log,
+    model: Callable[[], Model],
+    method: str,
+    *,
+    u_limits: Any = None,
+    y_limits: Any = None,
+    rate_limits: Any = None,
+    seed: int = 0,
+    output_weights: Any = None,
+    input_targets: Any = None,
+    t_ini: int | None = None,
+    horizon: int | None = None,
+    hankel_log: Log | None = None,
+    hankel: ArrayLike | None = None,
+    u_scale: Any = None,
+    y_scale: Any = None,
+    progress: OnProgress | None = None,
+    checkpoint: StrPath | None = None,
+    logger: "Logger | None" = None,
+    **settings: Any,
+) -> Controller:
+    """Return a controller that has no verdict yet. `model` is called only if it is needed."""
+    chosen = settings_for(method, settings)
+    kind, source = METHODS[method].kind, hankel_log or log
+    everything = log if hankel_log is None else join([log, hankel_log])
+    seed = whole("seed", seed, 0, 2**32 - 1)
+    limits = make.make_limits(log, u_limits, y_limits, rate_limits)
+    scales = (
+        make.make_scale("u_scale", u_scale, log.u, log.inputs),
+        make.make_scale("y_scale", y_scale, log.y, log.outputs),
+    )
+    cost = _cost(chosen, make.make_weights(log, output_weights, kind is Kind.PREDICTIVE))
+    targets = make.make_targets(log, input_targets, kind is Kind.PREDICTIVE)
+    t_ini, horizon = make.checked_horizons(log, t_ini, horizon)
+    if log.disturbances and kind is not Kind.PREDICTIVE:
+        warnings.warn(
+            f"{method} cannot use measured disturbances, so it ignores "
+            f"{', '.join(log.disturbances)}. deep_rollout uses them.",
+            stacklevel=3,
+        )
+    # More threads are no faster at these sizes, and would make results depend on the machine.
+    with threadpool_limits(1):
+        if kind is Kind.PREDICTIVE:  # it rests on its model, which needs a lower order
+            require_excitation(everything, min(t_ini or 4, 4))
+        timing = Dynamics(0, 1, 0)
+        if not (t_ini and horizon) and long_enough(everything):
+            timing = model().dynamics
+        rows = timing.hankel_rows(source, t_ini, horizon)
+        if kind is not Kind.PREDICTIVE:
+            require_excitation(source, sum(rows))
+        if hankel is None:
+            hankel = hankel_to_fit(log, hankel_log, *rows)
+        matrix = make.scaled_hankel(hankel, scales, *rows)
+        if hankel_log is None:
+            count = MOST_COLUMNS if kind is Kind.LINEAR else make.NETWORK_COLUMNS
+            matrix = make.choose_columns(matrix, count)
+        origin = {
+            "ddeepc": __version__,
+            "seed": seed,
+            "settings": chosen.model_dump(mode="json"),
+            "data_sha256": fingerprint(log),
+            "hankel_sha256": fingerprint(source),
+            "curves": {},
+        }
+        names, seen = (log.inputs, log.outputs), scale_of(log.y, log.outputs)
+        spec = Spec(
+            method, *names, log.period, *rows, *scales, seen, limits, cost, matrix, (), origin
+        )
+        monitor = Monitor(progress, None if checkpoint is None else Path(checkpoint), logger)
+        # Imported here: conventional DeePC needs no PyTorch.
+        if isinstance(chosen, ImitationSettings):
+            from ddeepc.training.imitation import train_imitation
+
+            spec = train_imitation(make.Problem(spec, log, seed, model), chosen, monitor)
+        elif isinstance(chosen, RolloutSettings):
+            spec = _with_window(
+                replace(spec, input_targets=targets), everything, model(), t_ini, horizon
+            )
+            spec = design_controller(make.Problem(spec, everything, seed, model), chosen, monitor)
+            spec = replace(spec, origin=spec.origin | {"usual_gains": usual_gains(spec, log)})
+        else:
+            spec = with_dead_time(spec)
+        return Controller(spec)
+
+
+def _with_window(
+    spec: Spec, log: Log, model: Model, t_ini: int | None, horizon: int | None
+) -> Spec:
+    """Give deep_rollout its disturbances, and the rows of past and of plan that it needs."""
+    return replace(
+        spec,
+        t_ini=t_ini or max(model.memory, spec.t_ini),
+        horizon=horizon or max(model.horizon, spec.horizon),
+        hankel_past=spec.t_ini,
+        disturbances=log.disturbances,
+        d_scale=Scale(model.u_scale.low[spec.m :], model.u_scale.span[spec.m :]),
+    )
+
+
+def _cost(settings: Settings, weights: Array) -> Cost:
+    if isinstance(settings, RolloutSettings):
+        return Cost(
+            weights / weights[weights > 0].mean(), 1.0, _ROLLOUT_PRICE, compliance=_COMPLIANCE
+        )
+    assert isinstance(settings, DeePCSettings)
+    q = settings.q * weights
+    if isinstance(settings, ImitationSettings):
+        return Cost(q, settings.r, _PROJECTION_PRICE)
+    price = _DEEPC_PRICE * float(np.max(q))
+    if isinstance(settings, RegularizedSettings):
+        return Cost(q, settings.r, price, settings.g_weight, settings.slack_weight)
+    return Cost(q, settings.r, price)

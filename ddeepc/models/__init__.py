@@ -1,1 +1,0 @@
-"""Everything that learns how a plant behaves from its logs."""

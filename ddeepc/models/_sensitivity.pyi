@@ -1,3 +1,0 @@
-from ddeepc.signals.log import Array
-
-def fill(sizes: tuple[int, ...], /, *arrays: Array) -> None: ...
