@@ -25,8 +25,9 @@ def design_controller(problem: Problem, settings: RolloutSettings, monitor: Moni
     spec, log, rng = problem.spec, problem.log, np.random.default_rng([problem.seed, 0])
     model = problem.model().rescaled(spec.u_scale, spec.y_scale)
     points = OperatingPoints.of(model, log, rng) if model.nonlinear else None
-    plausible = Plants.of(points.linearisations(model) if points else model.plausible, spec.m)
-    design = LinearDesign(spec, model, np.median(spec.u_scale.apply(log.u), axis=0))
+    places, plants = points.linearised(model) if points else (np.zeros(0), model.plausible)
+    plausible = Plants.of(plants, spec.m)
+    design = LinearDesign(spec, model, spec.u_scale.apply(log.u))
     noise = np.maximum(model.sensor_noise(), _LEAST_NOISE * spec.seen.span / spec.y_scale.span)
     needs = Robustness.of(settings.calm)
     tuner = Tuner(design, Plants.of([model.linear], spec.m), plausible, noise, needs)
@@ -40,7 +41,7 @@ def design_controller(problem: Problem, settings: RolloutSettings, monitor: Moni
         from ddeepc.design.rollout import with_network
 
         source = EpisodeSource(replace(spec, sensitivity_peak=UNSTABLE), model, log, points, noise)
-        local = LocalMargins(points, tuner, tuning)
+        local = LocalMargins(places, tuner, tuning)
         spec, found = with_network(source, local, model.dynamics, problem.seed, settings, monitor)
         others = others if found is None else found
     elif monitor.progress:
@@ -52,7 +53,13 @@ def design_controller(problem: Problem, settings: RolloutSettings, monitor: Moni
         "worst": _peak(worst),
         "late": _peak(late),
     }
-    tuned = {"filter": tuning.filter._asdict(), "log_move_weights": list(tuning.moves)}
+    tuned = {
+        "filter": tuning.filter._asdict(),
+        "log_move_weights": list(tuning.moves),
+        "cautious": [
+            n for n, x in zip(log.inputs, design.untried.diagonal(), strict=True) if x > 0.01
+        ],
+    }
     origin = spec.origin | {"sensitivity_peaks": peaks, "tuning": tuned}
     return replace(spec, sensitivity_peak=_peak(usual if points else nominal), origin=origin)
 

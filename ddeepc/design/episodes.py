@@ -19,14 +19,14 @@ from ddeepc.training.tensors import tensor
 _STRETCH = 500  # rows, after which a member's state is found afresh
 _LOAD = 0.05  # a typical step of an unmeasured disturbance at the inputs, scaled
 # The margins hold near rest. For large moves, some episodes have the gain off by up to this factor,
-# and up to this share of each input a sample late.
-_GAIN, _LATE = 1.7, 0.4
+# and a share of each input a sample late.
+_GAIN = 1.7
 # An unstable plant may not come back from an overshoot, and a model underrates what grows beyond its
 # log. So there some episodes cross the log, and go this far on.
 _UNSTABLE, _BEYOND = 1.01, 1.3
 # The chance of each thing that an episode may have: such a crossing, the errors of gain and delay,
-# a load step, a start in motion, a small step, and the log's own disturbances.
-_ACROSS, _ALTERED, _LOADED, _MOVING, _SMALL, _DISTURBED = 0.25, 0.15, 0.3, 0.3, 0.6, 0.5
+# a load step, a small step, and the log's own disturbances.
+_ACROSS, _ALTERED, _LOADED, _SMALL, _DISTURBED = 0.25, 0.15, 0.3, 0.5, 0.5
 
 
 class Episodes(NamedTuple):
@@ -48,7 +48,7 @@ class Episodes(NamedTuple):
 
 
 class EpisodeSource:
-    """Draws episodes that start at rest, or at logged rows. `model` is in the scales of `spec`."""
+    """Draws episodes that start at rest. `model` is in the scales of `spec`."""
 
     def __init__(
         self, spec: Spec, model: Model, log: Log, points: OperatingPoints, noise: Array
@@ -59,13 +59,8 @@ class EpisodeSource:
         edges = np.unique(np.r_[log.starts, 0 : len(log) : _STRETCH, len(log)])
         pieces = [(log.u[None, a:b], log.y[None, a:b]) for a, b in pairwise(edges)]
         spread = np.sqrt(model.covariance.diagonal())
-        self.states = np.array(
-            [
-                np.vstack([each.follow(*piece, spread)[0] for piece in pieces])
-                for each in self.members
-            ]
-        )
-        self.innovations = log.y - self.states[..., : spec.p]
+        runs = [[each.follow(*piece, spread)[0] for piece in pieces] for each in self.members]
+        self.innovations = log.y - np.array([np.vstack(run)[:, : spec.p] for run in runs])
         self.gains = np.array([each.outer[-spec.p :] for each in self.members])
 
     def draw(self, members: list[int], each: int, steps: int, rng: np.random.Generator) -> Episodes:
@@ -80,12 +75,8 @@ class EpisodeSource:
         point, goal = rng.integers(last + 1, size=(2, count))
         point = np.where(across[:, 0], np.where(goal % 2, point // 8, last - point // 8), point)
         goal = np.where(across[:, 0], np.where(goal % 2, last, 0), goal)
-        resting = (sometimes(_MOVING) == 0) | across
-        row = np.where(
-            resting[:, 0], self.points.rows[point], rng.integers(1, len(log), size=count)
-        )
-        state = np.where(resting, self.points.states[member, point], self.states[member, row])
-        first_u = np.where(resting, self.points.inputs[member, point], log.u[row - 1])[:, :m]
+        row = self.points.rows[point]
+        state, first_u = self.points.states[member, point], self.points.inputs[member, point, :m]
         ahead = np.minimum(row + np.arange(steps + 1)[:, None], len(log) - 1)
         innovations = self.innovations[member, ahead] * sometimes(_DISTURBED)
         # Outputs at which the plant can rest, or steps of down to a fiftieth of the way there.
@@ -105,7 +96,7 @@ class EpisodeSource:
             innovations + self.noise * sometimes(_ALTERED) * rng.standard_normal(innovations.shape),
             np.einsum("tep,epn->ten", innovations[:-1], self.gains[member]),
             _GAIN ** (altered * rng.uniform(-1, 1, (count, 1))) * np.ones(m),
-            _LATE * altered * rng.random((count, 1)),
+            altered * rng.random((count, 1)),
             _LOAD * sometimes(_LOADED) * rng.standard_normal((count, m)),
         )
         return Episodes._make([members, *map(tensor, parts)])

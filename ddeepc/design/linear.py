@@ -16,6 +16,13 @@ from ddeepc.signals.log import Array
 
 # Moves that no output shows get at least this weight, and glide home in a sixth of the horizon.
 _SPARE_WEIGHT, _GLIDE = 0.01, 6.0
+# Inputs that moved together in the log leave a combination of them untried, where a real plant may
+# do anything. Once its variance is below a third of the usual, a move along it weighs this much
+# more for each time that it is smaller still, up to 50.
+_UNTRIED, _TRIED, _NEVER_TRIED = 0.05, 1 / 3, 1 / 50
+# An output with only a range is outside the loop until it nears a limit. So it costs no margin to
+# expect upsets of this many times the variance there, and they are seen in time.
+_WATCHFUL = 200.0
 _QUIET = 6.0  # standard deviations, which noise alone does not reach
 
 
@@ -61,9 +68,12 @@ def riccati(a: Array, g: Array, h: Array, doublings: int) -> Array:
 
 
 class LinearDesign:
-    """Makes linear controllers for a `spec` that lacks its forecast. `model` is in its scales."""
+    """Makes linear controllers for a `spec` that lacks its forecast.
 
-    def __init__(self, spec: Spec, model: Model, rest: Array) -> None:
+    The `model` and the `logged` inputs are in its scales.
+    """
+
+    def __init__(self, spec: Spec, model: Model, logged: Array) -> None:
         self.plant, self.covariance = model.linear.in_increments(), model.covariance
         (m, p), rows = (spec.m, spec.p), max(model.horizon, spec.horizon)
         transition, driven = self.plant[:2]
@@ -76,10 +86,11 @@ class LinearDesign:
         # What counts is the way in which a response goes furthest, even if it then turns back.
         until = np.minimum(np.arange(rows)[:, None, None], np.abs(steps).argmax(axis=0))
         skipped = rows_before_response(np.take_along_axis(steps, until, 0)).clip(max=rows // 2)
-        self.spec, self._rest = (
-            replace(spec, limits=replace(spec.limits, skipped_rows=skipped)),
-            rest,
-        )
+        self.spec = replace(spec, limits=replace(spec.limits, skipped_rows=skipped))
+        self._rest = np.median(logged, axis=0)
+        variances, directions = np.linalg.eigh(np.atleast_2d(np.corrcoef(logged.T)))
+        novelty = 1 / variances.clip(_NEVER_TRIED, _TRIED) - 1 / _TRIED
+        self.untried = _UNTRIED * directions * novelty @ directions.T
         spare = scipy.linalg.null_space(steps[rows // 2 :, spec.tracked].mean(axis=0), rcond=0)
         self._spare = spare @ spare.T
         self.regulator, self.estimator = cache(self._regulator), cache(self._estimator)
@@ -87,7 +98,7 @@ class LinearDesign:
     def _regulator(self, moves: tuple[float, ...]) -> Regulator:
         (a, driven, _, _), m, q = self.plant, self.spec.m, self.spec.cost.q
         glide = max(np.exp(np.mean(moves)), _SPARE_WEIGHT) * self._spare
-        weight, b = np.exp(moves) * np.eye(m) + glide, driven[:, :m]
+        weight, b = np.exp(moves) * np.eye(m) + self.untried + glide, driven[:, :m]
         errors = np.diag(np.pad(q, (0, len(a) - len(q))))
         terminal = riccati(a, b @ np.linalg.solve(weight, b.T), errors, 10)
         weights = weight, glide * (_GLIDE / len(self._steps)) ** 2, terminal
@@ -101,7 +112,8 @@ class LinearDesign:
         shown = self.covariance / self.covariance.diagonal().mean()
         c, b, sensors = np.eye(p, len(a)), driven[:, : self.spec.m], np.diag(shown.diagonal())
         # A real upset seldom enters just where an input does. So half of it is each output's own.
-        upsets, logged = b @ b.T * (1 + (owners[:, None] == owners)) / 2, expected.logged * shown
+        alone = (owners[:, None] == owners) * np.where(self.spec.tracked, 1, _WATCHFUL)[owners]
+        upsets, logged = b @ b.T * (1 + alone) / 2, expected.logged * shown
         process = (
             own @ logged @ own.T + expected.loads * upsets + expected.offsets * c.T @ sensors @ c
         )

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from ddeepc.design.linear import Tuning
 from ddeepc.design.margins import FREQUENCIES, Loops, Plants
-from ddeepc.design.operating_points import OperatingPoints
 from ddeepc.design.tuning import Tuner, quantile
 from ddeepc.signals.log import Array
 from ddeepc.training.tensors import tensor
@@ -21,10 +20,8 @@ _TOLERANCE = 0.85  # a penalty is not exact, so this share of a margin counts as
 
 
 class LocalMargins:
-    def __init__(self, points: OperatingPoints, tuner: Tuner, tuning: Tuning) -> None:
-        spec, chosen = tuner.design.spec, points.chosen()
-        u, d = np.hsplit(points.inputs[chosen], [spec.m])
-        self.points = tensor(np.hstack([u, points.states[chosen][:, : spec.p], d]))
+    def __init__(self, points: Array, tuner: Tuner, tuning: Tuning) -> None:
+        self.points = tensor(points)
         self._tuner, self._increments = tuner, tuner.increments(tuning.filter)
         self._gain = tuner.design.regulator(tuning.moves).gain
         self._linear = tuner.outcome(tuning).margins[2:]

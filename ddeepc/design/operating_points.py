@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ddeepc.identification.linear import COMPARED, distances
 from ddeepc.identification.model import Model
 from ddeepc.identification.state_space import Linearisation
 from ddeepc.signals.log import Array, Log
@@ -35,18 +36,25 @@ class OperatingPoints(NamedTuple):
         found = [each.rest_near(wanted, low, high) for each in model.network]
         return cls(rows, *map(np.array, zip(*found, strict=True)))
 
-    def chosen(self) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
-        """Return the members and the points at which the margins are taken."""
-        return np.arange(_LINEARISED) % len(self.states), np.linspace(
-            1, _POINTS - 2, _LINEARISED, dtype=int
-        )
+    def linearised(self, model: Model) -> tuple[Array, list[Linearisation]]:
+        """Return the [u, y, d] of the points at which margins are taken, and the plant at each.
 
-    def linearisations(self, model: Model) -> list[Linearisation]:
-        found = []
-        for k, j in zip(*self.chosen(), strict=True):
-            slopes = model.network[k].slopes(self.states[k, j], self.inputs[k, j])
-            # A fit of one-step errors imitates a drifting load by poles on either side of 1.
-            growth = np.abs(np.linalg.eigvals(transition := slopes[:, : len(slopes)])).max()
-            transition /= max(growth / max(model.linear.growth, 1) ** 2, 1)
-            found.append(Linearisation(slopes, len(model.outputs)))
-        return found
+        Where the log says little, a member may have any slope. So the most central one is taken.
+        """
+        m, p, (linear, _) = len(model.inputs), len(model.outputs), model.linear.response(COMPARED)
+        points, plants = [], []
+        for j in np.linspace(1, _POINTS - 2, _LINEARISED, dtype=int):
+            found = []
+            for member, x, u in zip(
+                model.network, self.states[:, j], self.inputs[:, j], strict=True
+            ):
+                slopes = member.slopes(x, u)
+                # A fit of one-step errors imitates a drifting load by poles on either side of 1.
+                growth = np.abs(np.linalg.eigvals(transition := slopes[:, : len(slopes)])).max()
+                transition /= max(growth / max(model.linear.growth, 1) ** 2, 1)
+                found.append(Linearisation(slopes, p))
+            gains = np.array([each.response(COMPARED)[0] for each in found])
+            k = np.argmin(distances(gains, np.r_[gains, [linear]]).sum(axis=1))
+            plants.append(found[k])
+            points.append(np.insert(self.inputs[k, j], [m] * p, self.states[k, j, :p]))
+        return np.array(points), plants

@@ -21,7 +21,7 @@ BATCHES_AN_EPOCH = 10
 # A batch of much longer episodes than this counts as two or three, which bounds the time.
 _STEPS_A_BATCH = 90
 _WORTHWHILE = 0.995  # of the linear controller's cost, on a member that took no part in training
-_AS_GOOD = 1.02
+_AS_GOOD, _LATE_AS_GOOD = 1.02, 1.1
 _VALIDATION_EPISODES = 128
 # Beside 1 for an error: the cost of an input's change, which is enough to stop it chattering for
 # no gain; of the second half once more, so that loops settle; and of passing both the log and the
@@ -170,7 +170,19 @@ class DeepRollout(Module):
             for each in (trace, self.linear_trace)
         )
         cheaper = costs[unseen].sum() < _WORTHWHILE * self.linear_costs[unseen].sum()
-        return bool(cheaper and (ours < _AS_GOOD * linear or self.source.unstable)), local.numpy()
+        helps = cheaper and (ours < _AS_GOOD * linear or self.source.unstable)
+        return bool(helps and self._bears_delay()), local.numpy()
+
+    def _bears_delay(self) -> bool:
+        """Say whether large moves leave it about as well off as the linear controller is when every
+        input comes a sample late. The margins speak only of small ones."""
+        episodes = self.validation._replace(late=torch.ones_like(self.validation.late))
+        traces = (
+            self.run(episodes)[0],
+            self.simulation.run(self.simulation.linear_policy(), episodes),
+        )
+        ours, linear = (episode_costs(x, episodes, self.source, self.settings.calm) for x in traces)
+        return bool(ours.mean() < _LATE_AS_GOOD * linear.mean())
 
     @torch.no_grad()
     def layers(self) -> list[Layer]:

@@ -22,11 +22,11 @@ from ddeepc.signals.log import Array
 _WIDTHS = np.gradient(FREQUENCIES) / np.pi
 # This weight makes the squared error of a step count its duration nearly as the absolute one does.
 _LASTING = _WIDTHS / np.sqrt(FREQUENCIES + 1e-3)
-# Beside 1 for an error: a set-point step's moves, and the logarithm of the moves that noise causes.
-# Both are just enough to stop an input from working for no gain.
-_EFFORT, _RESTLESSNESS = 0.01, 0.06
+# Beside 1 for an error: a set-point step's moves as a share of the input's range, and the logarithm
+# of the moves that noise causes. Both are just enough to stop an input from working for no gain.
+_EFFORT, _RESTLESSNESS = 0.05, 0.06
 # Nothing stops an input that has no limits. This effort keeps it within so many logged ranges.
-_UNLIMITED_EFFORT, _UNLIMITED_REACH = 0.5, 3.0
+_UNLIMITED_EFFORT, _UNLIMITED_REACH = 1.0, 3.0
 _FALSE_READING = 0.012  # of its logged range, by which one such reading may move an output
 _NEARLY = 0.85  # of the widest margin that a plant allows, which is asked where that is too little
 _BREACH, _FAILED = 10.0, 1e3  # the costs of a unit of missing slack, and of a singular tuning
@@ -47,6 +47,8 @@ class Robustness(NamedTuple):
     """Ms on the model with one more sample of delay."""
     movement: float
     """The mean move that sensor noise causes, as a share of the input's range."""
+    effort: float
+    """The cost of a set-point step's moves, over the usual one."""
 
     @classmethod
     def of(cls, calm: float) -> "Robustness":
@@ -55,7 +57,7 @@ class Robustness(NamedTuple):
         The powers spread calm's range over loops from barely robust to barely acting.
         """
         excess = calm**-0.4
-        return cls(1 + excess, 1 + 1.8 * excess, 1 + 9 * excess, 0.019 / calm**0.5)
+        return cls(1 + excess, 1 + 1.8 * excess, 1 + 4 * excess, 0.019 / calm**0.5, calm)
 
     def by_share(self) -> list[tuple[float, float]]:
         """Return the shares of the plausible plants that may pass a peak, each with that peak."""
@@ -98,7 +100,9 @@ class Tuner:
         self.plants = model.joined(model.late(), plausible)
         reach = (spec.limits.u_high - spec.limits.u_low) / spec.u_scale.span
         self.reach = np.where(np.isfinite(reach), reach, _UNLIMITED_REACH)
-        self._effort = np.where(np.isfinite(reach), _EFFORT, _UNLIMITED_EFFORT)[:, None]
+        self._effort = needs.effort * np.where(
+            np.isfinite(reach), _EFFORT / self.reach, _UNLIMITED_EFFORT
+        )
         shared = resolvent(design.plant.transition)
         self.increments = cache(lambda each: Increments.of(design.estimator(each), spec.m, shared))
         innovations = np.eye(spec.p) + shared[:, : spec.p] @ design.plant.by_innovation
@@ -145,7 +149,7 @@ class Tuner:
         steps = self._reachable[:, spec.tracked] * STEP
         moves = product(loops.closed[some], regulator.gain[:, -spec.m - spec.p : -spec.m] @ steps)
         missed = product(self.plants.responses[some], moves) - steps
-        effort = np.sqrt(power(self._effort * moves).mean(axis=1, keepdims=True))
+        effort = np.sqrt(power(self._effort[:, None] * moves).mean(axis=1, keepdims=True))
         errors = (
             np.sqrt(power(shared, _LASTING) + power(own, _LASTING)),
             np.sqrt(power(passed @ self._logged)),

@@ -14,7 +14,7 @@ from ddeepc.signals.log import Array, Log
 _OTHER_FITS = 3
 # A sensitivity peak's excess over 1, as a share of that which was asked for. Above the first, a
 # loop is fragile. Below the second, doubt about the plant has cost much of its speed.
-_FRAGILE, _TIMID = 2.4, 0.45
+_FRAGILE, _TIMID = 2.4, 0.65
 _GOOD = "The log determines the plant's responses, and the loop settles on the fits that it allows."
 
 
@@ -109,6 +109,12 @@ def _setup(controller: Controller, diagnosis: Diagnosis) -> Iterator[Finding]:
                 f"{column.max():g}). Check their unit, or log the plant within them."
             )
             yield Finding("limits_outside_data", "doubtful", message)
+    if names := controller.origin.get("tuning", {}).get("cautious"):
+        message = (
+            f"In the log, {', '.join(names)} mostly moved in step with other inputs, so the "
+            "controller is slow to move them apart. Steps of their own would make it faster."
+        )
+        yield Finding("untried_moves", "note", message)
     if log.disturbances and not controller.disturbances:
         message = (
             f"{controller.method} cannot use measured disturbances, so it ignores "

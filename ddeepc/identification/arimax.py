@@ -21,7 +21,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ddeepc.identification.linear import Arimax
+from ddeepc.identification.linear import COMPARED, Arimax, Linear, distances
 from ddeepc.identification.regression import (
     HIGHEST_ORDER,
     Increments,
@@ -91,11 +91,9 @@ def posterior(
     ]
     draws = [_draw(fit, doubt * fit.variance, rng) for fit in fits]
     # Along a ridge the peak is chance, and the middle is nearer to most of what is plausible.
-    z, counts = np.exp(1j * np.geomspace(0.01, 1, 40)), {k: len([*g]) for k, g in groupby(fits)}
-    gains = np.array([fit.model(fit.weights).response(z)[0] for fit in counts])
-    apart, together = np.abs(gains[:, None] - gains), np.abs(gains[:, None]) + np.abs(gains)
-    distances = (apart.sum(axis=3) / (together.sum(axis=3) + 1e-30)).sum(axis=2)
-    central = [*counts][int(np.argmin(distances @ [*counts.values()]))]
+    counts = {fit: len([*same]) for fit, same in groupby(fits)}
+    gains = np.array([Linear((fit.model(fit.weights),)).response(COMPARED)[0] for fit in counts])
+    central = [*counts][int(np.argmin(distances(gains, gains) @ [*counts.values()]))]
     return central, [draws[k] for k in rng.permutation(count)]
 
 

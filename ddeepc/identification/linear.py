@@ -14,6 +14,8 @@ from ddeepc.signals.log import Array
 
 # In a simulation the drift fades by this factor a row, so that each input has one steady state.
 FADING = 0.999
+_FREE_ROWS = 600  # beyond any dead time
+COMPARED = np.exp(1j * np.geomspace(0.01, 1, 40))  # the z at which plants are told apart
 
 
 class Arimax(NamedTuple):
@@ -137,6 +139,12 @@ class Realisation(NamedTuple):
         )
 
 
+def distances(these: Spectrum, those: Spectrum) -> Array:
+    """Return how far each of `these` responses is from each of `those`, relative to their sizes."""
+    apart, together = np.abs(these[:, None] - those), np.abs(these[:, None]) + np.abs(those)
+    return np.asarray((apart.sum(axis=-1) / (together.sum(axis=-1) + 1e-30)).sum(axis=(2, 3)))
+
+
 def _stacked(*polynomials: Array) -> Array:
     """Return the polynomials as the columns of one table."""
     rows = max(map(len, polynomials))
@@ -151,10 +159,10 @@ def _realised(a: Array) -> tuple[Array, Array]:
     """
     companion = np.eye(len(a) - 1, k=1)
     companion[:, 0] = -a[1:]
-    power = 0.99 * companion / max(np.abs(np.roots(a)).max(initial=0), 1)
-    seen = np.eye(1, len(companion))
-    for _ in range(9):  # each turn doubles the rows ahead
-        seen = np.linalg.qr(np.vstack([seen, seen @ power])[:, ::-1]).R[::-1, ::-1]
-        power = power @ power
+    # The free responses are shifts of 1 / A's. Powers of the companion would lose them to rounding.
+    fading = (0.99 / max(np.abs(np.roots(a)).max(initial=0), 1)) ** np.arange(_FREE_ROWS)
+    impulse = lfilter([1], a * fading[: len(a)], np.eye(1, _FREE_ROWS)[0])
+    free = scipy.linalg.toeplitz(impulse, np.zeros(len(companion))) * fading[: len(companion)]
+    seen = np.linalg.qr(free[:, ::-1], mode="r")[::-1, ::-1]
     basis = seen / seen[0, 0]
     return np.linalg.solve(basis.T, (basis @ companion).T).T, basis

@@ -16,9 +16,8 @@ from ddeepc.signals.log import Log, changed
 # The held-out error must fall to this share of the linear model's. Less gain than that is within
 # what chance and the choice among candidates give.
 _CLEARLY_BETTER = 0.9
-# A fit of simulations has the better slow responses. But under feedback, later inputs answer the
-# very disturbances that it lacks, so there a fit of one-step errors comes first. The other kind is
-# tried only if the first leaves this share of the linear model's error, and must beat it clearly.
+# A fit of simulations has the better slow responses. A fit of one-step errors is tried only if that
+# leaves this share of the linear model's error, and must beat it clearly.
 _UNDECIDED = 0.5
 _POLISH = 5e9  # the `effort` that each fit gets on all its rows
 _STUCK = 1.4  # a fit with so many times the median error was caught in a local optimum
@@ -27,6 +26,7 @@ _TEST_UNITS = 30
 # is what is kept. There each fold gets two, and they need only keep level with the linear model.
 _FEWEST_ROWS, _SHORT_LOG = 400, 2500
 _PARTS, _ITERATIONS = 4, 15  # a long stretch has so many short ones
+_TURNS = 6  # at which a fit of one-step errors may stop
 
 
 def select_nonlinear(
@@ -52,28 +52,44 @@ def select_nonlinear(
     shape = Shape.of(standard, model.rescaled(u, y), noise / y[0])
     if shape.size > MOST_WEIGHTS or not _looks_nonlinear(shape, fits, rng):
         return (), linear
-    folds, held = fold_of(np.arange(len(log)), len(log)), fold_of(linear.rows, len(log))
+    folds = fold_of(np.arange(len(log)), len(log))
     length = _PARTS * int(np.clip(1.3 * settling, 32, 128))
 
     def unscaled(fit: Fit) -> StateSpace:
         return fit.model().rescaled(*(np.array([1 / a, -b / a]) for a, b in (u, y)))
 
-    def tried(shape: Shape, fold: int) -> _Tried:
-        fit = Fit.begin(shape, log.starts, length, rng)
-        # Short stretches find a simulation's way. Long ones expose slow modes that a start hides.
-        for parts in (1, 1) if shape.observer else (_PARTS**2, _PARTS, 1):
-            fit = fit.improved(folds != fold, parts, _ITERATIONS)
-        ours = found.by(unscaled(fit), log, fold, past, noise)
-        errors = (np.abs(each.predicted - each.measured)[held == fold] for each in (ours, linear))
+    def judged(fit: Fit, fold: int, base: HeldOut, others: HeldOut) -> _Tried:
+        """Compare it with `base` in its fold. The `others` fill the other folds."""
+        ours = others.by(unscaled(fit), log, fold, past, noise)
+        own = fold_of(base.rows, len(log)) == fold
+        errors = (np.abs(each.predicted - each.measured)[own] for each in (ours, base))
         mine, theirs = (each.sum(axis=0) / max(len(each), 1) + RESOLUTION for each in errors)
         return _Tried(float(np.exp(np.log(mine / theirs).mean())), fit, ours)
 
-    found, short, kinds = linear, len(log) < _SHORT_LOG, [shape.for_simulation(), shape]
-    first, second = kinds[::-1] if feedback else kinds
-    members, needed = [tried(first, 0)], _CLEARLY_BETTER ** (-1 if short else 1)
+    def tried(shape: Shape, fold: int) -> _Tried:
+        fit = Fit.begin(shape, log.starts, length, rng)
+        if shape.observer:
+            # One-step errors go on falling long after the forecasts have begun to suffer.
+            turns = []
+            for _ in range(_TURNS):
+                fit = fit.improved(folds != fold, 1, 2 * _ITERATIONS // _TURNS)
+                turns.append(judged(fit, fold, linear, found))
+            return min(turns, key=lambda each: each.ratio)
+        # Short stretches find a simulation's way. Long ones expose slow modes that a start hides.
+        for parts in _PARTS**2, _PARTS, 1:
+            fit = fit.improved(folds != fold, parts, _ITERATIONS)
+        # A fit that has learned the feedback reads the outputs from the later inputs. That helps it
+        # far ahead. One row ahead it cannot help, since the linear model has those outputs too.
+        if near and (next_row := judged(fit, fold, near, near)).ratio > 1 / _CLEARLY_BETTER:
+            return next_row._replace(predictions=found)
+        return judged(fit, fold, linear, found)
+
+    found, short = linear, len(log) < _SHORT_LOG
+    near = HeldOut.of(log, fits, 1, past) if feedback else None
+    members, needed = [tried(shape.for_simulation(), 0)], _CLEARLY_BETTER ** (-1 if short else 1)
     if (
         members[0].ratio > _UNDECIDED
-        and (other := tried(second, 0)).ratio < _CLEARLY_BETTER**2 * members[0].ratio
+        and (other := tried(shape, 0)).ratio < _CLEARLY_BETTER**2 * members[0].ratio
     ):
         members = [other]
     for turn in range(1, count := FOLDS * (1 + short)):
@@ -86,10 +102,14 @@ def select_nonlinear(
         return (), linear
     found, whole = (
         members[-1].predictions,
-        [each.fit for each in sorted(members, key=lambda x: x.ratio)],
+        [each.fit for each in sorted(members, key=lambda x: x.ratio) if short or each.ratio < 1],
     )
     whole = [
-        fit.improved(folds >= 0, 1, int(np.clip(_POLISH / fit.effort, 3, 3 * _ITERATIONS)))
+        fit.improved(
+            folds >= 0,
+            1,
+            int(np.clip(_POLISH / fit.effort, 3, 3 if fit.shape.observer else 3 * _ITERATIONS)),
+        )
         for fit in whole
     ]
     most = _STUCK * np.median([fit.error for fit in whole])

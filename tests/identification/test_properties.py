@@ -94,7 +94,7 @@ def test_the_slope_of_the_charge_for_the_starts_is_its_derivative(seed):
     rng = np.random.default_rng(seed)
     data = Increments(ddeepc.Log(*rng.normal(size=(2, 200)), starts=(0, 60, 130)))
     c, move = np.poly(rng.uniform(-0.5, 0.95, 3)), 1e-7 * np.array([0, 1, 0, 0])
-    before, after = Whitened(data, 0, c), Whitened(data, 0, c + move)
+    before, after = (Whitened(data, 0, each, np.ones(1)) for each in (c, c + move))
     assert (after.volume - before.volume) / 1e-7 == pytest.approx(
         before.volume_slope()[0], rel=0.01, abs=0.01
     )
@@ -105,7 +105,8 @@ def test_the_regression_recovers_exact_polynomials_whatever_each_experiment_star
     u = held(rng, 900, 1).reshape(3, 300)
     y = lfilter(b, a, u) + rng.normal(size=(3, 1)) + rng.normal(size=(3, 1)) * 0.9 ** np.arange(300)
     data = Increments(ddeepc.Log(u.ravel(), y.ravel(), starts=(0, 300, 600)))
-    fit = Regression(Whitened(data, 0, np.convolve(a, [1, -0.999])), (Path(2, 1e9, 1.0),))
+    signals = Whitened(data, 0, np.convolve(a, [1, -0.999]), np.ones(1))
+    fit = Regression(signals, (Path(2, 1e9, 1.0),))
     found = fit.model(fit.weights)
     np.testing.assert_allclose([*found.a, *found.b[0]], [*a, *b], atol=1e-3)
 
