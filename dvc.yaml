@@ -23,7 +23,7 @@ stages:
         - ${library}/signals
         - ${library}/plants
         - ${library}/identification
-        - ${library}/_legacy/predictor.py
+        - ${library}/_legacy
         - ${library}/diagnosis
         - ${library}/training/settings.py
         - ${library}/errors.py
@@ -49,7 +49,7 @@ stages:
         - ${library}/signals
         - ${library}/plants
         - ${library}/identification
-        - ${library}/_legacy/predictor.py
+        - ${library}/_legacy
         - ${library}/diagnosis
         - ${library}/training/settings.py
         - ${library}/errors.py
@@ -76,7 +76,7 @@ stages:
         - ${library}/signals
         - ${library}/plants
         - ${library}/identification
-        - ${library}/_legacy/predictor.py
+        - ${library}/_legacy
         - ${library}/training/settings.py
         - ${library}/errors.py
         - ${library}/files.py
@@ -107,7 +107,7 @@ stages:
         - ${library}/signals
         - ${library}/plants
         - ${library}/identification
-        - ${library}/_legacy/predictor.py
+        - ${library}/_legacy
         - ${library}/control
         - ${library}/training
         - ${library}/design
@@ -154,7 +154,7 @@ stages:
         - ${library}/signals
         - ${library}/plants
         - ${library}/identification
-        - ${library}/_legacy/predictor.py
+        - ${library}/_legacy
         - ${library}/control
         - ${library}/evaluation
         - ${library}/training/settings.py
@@ -191,7 +191,7 @@ stages:
         - ${library}/signals
         - ${library}/plants
         - ${library}/identification
-        - ${library}/_legacy/predictor.py
+        - ${library}/_legacy
         - ${library}/control
         - ${library}/evaluation
         - ${library}/training

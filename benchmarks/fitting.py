@@ -19,11 +19,14 @@ from ddeepc.study.sweep.markdown import markdown_table
 from tests.collection import CASES
 
 FIT = """
-import time, numpy, ddeepc, ddeepc.design.rollout
+import time, numpy, ddeepc, ddeepc.training.harness
 given = numpy.load("log.npz")
-began = time.perf_counter()
-ddeepc.fit(ddeepc.Log(given["u"], given["y"]), u_limits=tuple(given["ends"]))
-print(time.perf_counter() - began)
+log, ends, began = ddeepc.Log(given["u"], given["y"]), tuple(given["ends"]), time.perf_counter()
+model = ddeepc.identify(log)
+ddeepc.fit(log, model=model, u_limits=ends)
+whole = time.perf_counter()
+ddeepc.fit(log, model=model, u_limits=ends, calm=3)
+print(whole - began, time.perf_counter() - whole)
 """
 
 
@@ -44,11 +47,17 @@ def main(*others):
             noise = 0.001 * np.ptp(y, axis=0) * rng.standard_normal(y.shape)
             np.savez(Path(folder, "log.npz"), u=u, y=y + noise, ends=ends)
             pythons = sys.executable, *others
-            times = [float(subprocess.check_output([p, "-c", FIT], cwd=folder)) for p in pythons]
+            texts = (subprocess.check_output([p, "-c", FIT], cwd=folder) for p in pythons)
+            times, again = np.array([text.split() for text in texts], float).T
         rows.append(
-            [name, *(f"{t:.1f}" for t in times), *(f"{times[0] / t:.2f}" for t in times[1:])]
+            [
+                name,
+                *(f"{t:.1f}" for t in (again[0], *times)),
+                *(f"{times[0] / t:.2f}" for t in times[1:]),
+            ]
         )
-    print(markdown_table(["log", "fit, s", *["the other's", "ratio"][: 2 * len(others)]], rows))
+    head = ["log", "another calm, s", "whole fit, s", *["the other's", "ratio"][: 2 * len(others)]]
+    print(markdown_table(head, rows))
 
 
 if __name__ == "__main__":

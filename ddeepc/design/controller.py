@@ -17,6 +17,7 @@ from ddeepc.training.settings import RolloutSettings
 
 # Of an output's range. A simulator's log has no noise, and a resampled one too little.
 _LEAST_NOISE = 5e-4
+_FAR = 1e9 + 0j  # there a transfer function is its first impulse response, over z
 UNSTABLE = 100.0  # stands for the sensitivity peak of a loop that has none
 
 
@@ -27,6 +28,13 @@ def design_controller(problem: Problem, settings: RolloutSettings, monitor: Moni
     points = OperatingPoints.of(model, log, rng) if model.nonlinear else None
     places, plants = points.linearised(model) if points else (np.zeros(0), model.plausible)
     plausible = Plants.of(plants, spec.m)
+    if model.same_row:
+        # The log cannot tell an output that was read late from one that answers at once. Online,
+        # the second kind is a row ahead of the model. Every other plant stands for that.
+        first = np.array(
+            [each.response(np.array([_FAR]))[0][0].real * _FAR.real for each in plants]
+        )
+        plausible.responses[::2] = plausible.early(first[..., : spec.m]).responses[::2]
     design = LinearDesign(spec, model, spec.u_scale.apply(log.u))
     noise = np.maximum(model.sensor_noise(), _LEAST_NOISE * spec.seen.span / spec.y_scale.span)
     needs = Robustness.of(settings.calm)

@@ -17,7 +17,7 @@ from ddeepc.signals.log import Array, Log
 from ddeepc.training.tensors import tensor
 
 _STRETCH = 500  # rows, after which a member's state is found afresh
-_LOAD = 0.05  # a typical step of an unmeasured disturbance at the inputs, scaled
+_LOADS = 0.02, 0.3  # the sizes of steps of unmeasured disturbances at the inputs, scaled
 # The margins hold near rest. For large moves, some episodes have the gain off by up to this factor,
 # and a share of each input a sample late.
 _GAIN = 1.7
@@ -25,8 +25,8 @@ _GAIN = 1.7
 # log. So there some episodes cross the log, and go this far on.
 _UNSTABLE, _BEYOND = 1.01, 1.3
 # The chance of each thing that an episode may have: such a crossing, the errors of gain and delay,
-# a load step, a small step, and the log's own disturbances.
-_ACROSS, _ALTERED, _LOADED, _SMALL, _DISTURBED = 0.25, 0.15, 0.3, 0.5, 0.5
+# a load step, a start in motion, a small step, and the log's own disturbances.
+_ACROSS, _ALTERED, _LOADED, _MOVING, _SMALL, _DISTURBED = 0.25, 0.15, 0.3, 0.3, 0.6, 0.5
 
 
 class Episodes(NamedTuple):
@@ -48,7 +48,7 @@ class Episodes(NamedTuple):
 
 
 class EpisodeSource:
-    """Draws episodes that start at rest. `model` is in the scales of `spec`."""
+    """Draws episodes that start at rest, or at logged rows. `model` is in the scales of `spec`."""
 
     def __init__(
         self, spec: Spec, model: Model, log: Log, points: OperatingPoints, noise: Array
@@ -59,8 +59,13 @@ class EpisodeSource:
         edges = np.unique(np.r_[log.starts, 0 : len(log) : _STRETCH, len(log)])
         pieces = [(log.u[None, a:b], log.y[None, a:b]) for a, b in pairwise(edges)]
         spread = np.sqrt(model.covariance.diagonal())
-        runs = [[each.follow(*piece, spread)[0] for piece in pieces] for each in self.members]
-        self.innovations = log.y - np.array([np.vstack(run)[:, : spec.p] for run in runs])
+        self.states = np.array(
+            [
+                np.vstack([each.follow(*piece, spread)[0] for piece in pieces])
+                for each in self.members
+            ]
+        )
+        self.innovations = log.y - self.states[..., : spec.p]
         self.gains = np.array([each.outer[-spec.p :] for each in self.members])
 
     def draw(self, members: list[int], each: int, steps: int, rng: np.random.Generator) -> Episodes:
@@ -75,8 +80,12 @@ class EpisodeSource:
         point, goal = rng.integers(last + 1, size=(2, count))
         point = np.where(across[:, 0], np.where(goal % 2, point // 8, last - point // 8), point)
         goal = np.where(across[:, 0], np.where(goal % 2, last, 0), goal)
-        row = self.points.rows[point]
-        state, first_u = self.points.states[member, point], self.points.inputs[member, point, :m]
+        resting = (sometimes(_MOVING) == 0) | across
+        row = np.where(
+            resting[:, 0], self.points.rows[point], rng.integers(1, len(log), size=count)
+        )
+        state = np.where(resting, self.points.states[member, point], self.states[member, row])
+        first_u = np.where(resting, self.points.inputs[member, point], log.u[row - 1])[:, :m]
         ahead = np.minimum(row + np.arange(steps + 1)[:, None], len(log) - 1)
         innovations = self.innovations[member, ahead] * sometimes(_DISTURBED)
         # Outputs at which the plant can rest, or steps of down to a fiftieth of the way there.
@@ -88,6 +97,7 @@ class EpisodeSource:
         )
         lower, upper = spec.plan_limits(np.zeros(1, int), np.array([np.inf]))
         altered = np.maximum(sometimes(_ALTERED), across)
+        loads = np.exp(rng.uniform(*np.log(_LOADS), (count, 1)))
         parts = (
             state,
             first_u,
@@ -97,6 +107,6 @@ class EpisodeSource:
             np.einsum("tep,epn->ten", innovations[:-1], self.gains[member]),
             _GAIN ** (altered * rng.uniform(-1, 1, (count, 1))) * np.ones(m),
             altered * rng.random((count, 1)),
-            _LOAD * sometimes(_LOADED) * rng.standard_normal((count, m)),
+            sometimes(_LOADED) * loads * rng.standard_normal((count, m)),
         )
         return Episodes._make([members, *map(tensor, parts)])

@@ -41,6 +41,10 @@ class Plants(NamedTuple):
         """Return them with one more sample of delay."""
         return Plants(self.responses / _COLUMN, self.denominators)
 
+    def early(self, first: Array) -> "Plants":
+        """Return them with all but the `first` row of each step response a sample sooner."""
+        return Plants(self.responses * _COLUMN - first[:, None], self.denominators)
+
     def joined(self, *others: "Plants") -> "Plants":
         return Plants(*map(np.concatenate, zip(self, *others, strict=True)))
 

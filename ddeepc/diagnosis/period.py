@@ -15,7 +15,7 @@ from ddeepc.signals.log import Log
 from ddeepc.signals.reading.reader import Recording
 from ddeepc.signals.resampling import resample
 
-SAMPLES_TO_SETTLE = 45
+SAMPLES_TO_SETTLE, MOST_TO_SETTLE = 45, 300
 _FEWEST_ROWS = 250
 _CLOCK = (1, 2, 3, 5, 10, 15, 20, 30, 60, 120, 180, 300, 600, 900, 1200, 1800, 3600, 7200)
 
@@ -37,7 +37,7 @@ def at_working_period(recording: Recording, period: float | None) -> tuple[Log, 
 
 
 def propose_period(log: Log, responses: list[Response] | None = None) -> float:
-    """Return a round period that gives some 30 to 60 samples a settling time.
+    """Return a round period that is short enough for upsets: 45 to 300 samples a settling time.
 
     It is never finer than the log's, and leaves enough rows, and enough of the inputs' movement,
     to learn from. `responses` spares fitting them again.
@@ -61,8 +61,9 @@ def propose_period(log: Log, responses: list[Response] | None = None) -> float:
     hold = _hold(coarse) * coarse.period / log.period
     settling = ratio * max(path.settling for path in paths)
     if math.isfinite(settling):
-        fastest = ratio * min(path.rise for path in paths)
-        wanted = min(settling / SAMPLES_TO_SETTLE, max(fastest / 2, settling / 120))
+        # An upset goes unanswered for the dead time and a period or two, so the quickest path counts.
+        quickest = ratio * min(path.dead_time / 3 + path.rise / 25 for path in paths)
+        wanted = min(settling / SAMPLES_TO_SETTLE, max(quickest, settling / MOST_TO_SETTLE))
     else:
         wanted = hold / 20
     wanted = max(wanted, ratio * max(path.dead_time for path in paths) / 30)

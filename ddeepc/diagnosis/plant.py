@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ddeepc.diagnosis.findings import Finding, rounded
+from ddeepc.diagnosis.period import MOST_TO_SETTLE
 from ddeepc.errors import counted
 from ddeepc.identification.dynamics import Dynamics
 from ddeepc.identification.model import Model
@@ -130,7 +131,7 @@ def timing(log: Log, model: Model, periods: Periods) -> Iterator[Finding]:
             "is unstable, or is slower than the log can show.",
         )
     settling = max(path.settling for path in paths)
-    if periods.proposed > 2.9 * log.period or 200 < settling < math.inf:
+    if periods.proposed > 2.9 * log.period or 1.5 * MOST_TO_SETTLE < settling < math.inf:
         yield Finding(
             "period_too_short",
             "note",

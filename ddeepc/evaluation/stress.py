@@ -118,12 +118,11 @@ def findings_of(
                 f"With {outcome.name} the loop is stable, but ends {outcome.offset:.0%} of a step "
                 "off target.",
             )
-        elif outcome.overshoot > 0.5:
+        elif outcome.overshoot > 0.6:
             yield Finding(
                 "overshoot",
                 "note",
-                f"With {outcome.name} the loop settles, but overshoots by {outcome.overshoot:.0%}."
-                + (" Raise calm for a wider margin." if rollout else ""),
+                f"With {outcome.name} the loop settles, but overshoots by {outcome.overshoot:.0%}.",
             )
 
 

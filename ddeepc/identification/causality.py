@@ -5,7 +5,7 @@ import numpy as np
 from ddeepc.signals.hankel import windows
 from ddeepc.signals.log import Array, Log, changed
 
-_INPUT_LAGS, _OUTPUT_LAGS = 24, 6
+_INPUT_LAGS, _OUTPUT_LAGS, _STEP_ROWS = 24, 6, 200
 # The share of the unforeseen variance that a link must explain, beyond what chance explains.
 _FEEDBACK, _SAME_ROW = 0.01, 0.05
 
@@ -18,7 +18,22 @@ def residual(columns: Array, target: Array) -> Array:
     return target - centred @ np.linalg.lstsq(centred, target, rcond=1e-9)[0]
 
 
-def has_feedback(log: Log, settable: int) -> bool:
+def causes(log: Log, settable: int) -> tuple[bool, bool]:
+    """Say whether a scaled log was taken under feedback, and whether y[k] already shows u[k]."""
+    if _has_feedback(log, settable):
+        return True, False
+    if not _has_same_row_link(log):
+        return False, False
+    # A controller's link has the opposite sign of what follows, or dies away as its integral acts.
+    steps = _same_row_steps(log)
+    follows = (steps[0] * (steps[1:11].mean(axis=0) - steps[0] / 2)).sum() > 0
+    grows = (steps[0] * (steps[_STEP_ROWS // 2 :].mean(axis=0) - 1.05 * steps[0])).sum() > 0
+    stepped = np.mean(np.diff(log.u[:, :settable], axis=0) == 0) > 0.5
+    own = bool(follows and (grows or stepped))
+    return not own, own
+
+
+def _has_feedback(log: Log, settable: int) -> bool:
     """Say whether earlier outputs foretell a move of one of the first `settable` scaled inputs.
 
     This is Granger's test of causality.
@@ -40,11 +55,25 @@ def has_feedback(log: Log, settable: int) -> bool:
     return False
 
 
-def has_same_row_link(log: Log) -> bool:
+def _has_same_row_link(log: Log) -> bool:
     """Say whether u[k] helps to explain y[k]. That alone does not tell which is the cause."""
     u, y = _recent(log, _OUTPUT_LAGS - 2)
     past = np.hstack([u[:, :-1].reshape(len(u), -1), y[:, :-1].reshape(len(u), -1)])
     return further_share(past, np.hstack([past, u[:, -1]]), y[:, -1]) > _SAME_ROW
+
+
+def _same_row_steps(log: Log) -> Array:
+    """Return the step responses, (rows, outputs, inputs), of a long regression of y[k] on u[k]."""
+    u, y = (part - part.mean(axis=0) for part in _recent(log, _INPUT_LAGS // 2))
+    (count, rows, m), p = u.shape, y.shape[2]
+    table = np.hstack([u.reshape(count, -1), y[:, :-1].reshape(count, -1)])
+    by_u, by_y = np.vsplit(np.linalg.lstsq(table, y[:, -1], rcond=1e-9)[0], [rows * m])
+    driven = by_u.reshape(rows, m, p)[::-1].cumsum(axis=0)
+    steps = np.zeros((m, rows - 1 + _STEP_ROWS, p))
+    for k in range(_STEP_ROWS):
+        own = steps[:, k : k + rows - 1].reshape(m, -1) @ by_y
+        steps[:, k + rows - 1] = (own + driven[min(k, rows - 1)]).clip(-1e6, 1e6)
+    return steps[:, rows - 1 :].transpose(1, 2, 0)
 
 
 def _recent(log: Log, lags: int) -> tuple[Array, Array]:

@@ -8,7 +8,7 @@ from threadpoolctl import threadpool_limits
 
 from ddeepc.errors import DeePCError, whole
 from ddeepc.identification.arimax import candidates, posterior
-from ddeepc.identification.causality import advanced, has_feedback, has_same_row_link
+from ddeepc.identification.causality import advanced, causes
 from ddeepc.identification.dynamics import Dynamics
 from ddeepc.identification.halves import in_halves
 from ddeepc.identification.held_out import HeldOut
@@ -70,7 +70,7 @@ def identify(
     with threadpool_limits(1):
         told(0, 1)
         log, u_scale, y_scale = _prepared(given, _ROWS)
-        feedback, same_row = _causes(log, len(given.inputs))
+        feedback, same_row = causes(log, len(given.inputs))
         log = advanced(log) if same_row else log
         data, seeds = Increments(log), rng.spawn(len(log.outputs))
         halves = in_halves(
@@ -134,7 +134,7 @@ def rough_responses(given: Log) -> list[Response]:
 
 def shows_own_row(log: Log) -> bool:
     """Say whether y[k] already shows u[k], as `Model.same_row` would."""
-    return _causes(_prepared(log, _ROWS)[0], len(log.inputs))[1]
+    return causes(_prepared(log, _ROWS)[0], len(log.inputs))[1]
 
 
 def _prepared(given: Log, rows: int) -> tuple[Log, Scale, Scale]:
@@ -158,21 +158,6 @@ def _rough(log: Log) -> Linear:
 def _shown_rows(log: Log) -> int:
     """Return for how long a step response is followed: a log cannot show more than its length."""
     return int(np.clip(1.5 * np.diff([*log.starts, len(log)]).max(), 400, 4000))
-
-
-def _causes(data: Log, settable: int) -> tuple[bool, bool]:
-    """Say whether a scaled log was taken under feedback, and whether y[k] already shows u[k]."""
-    if has_feedback(data, settable):
-        return True, False
-    if not has_same_row_link(data):
-        return False, False
-    # A controller's link has the opposite sign of what follows, or dies away as its integral acts.
-    steps = _rough(advanced(data)).steps(200)
-    follows = (steps[1] * (steps[2:12].mean(axis=0) - steps[1] / 2)).sum() > 0
-    grows = (steps[1] * (steps[100:].mean(axis=0) - 1.05 * steps[1])).sum() > 0
-    stepped = np.mean(np.diff(data.u[:, :settable], axis=0) == 0) > 0.5
-    own = bool(follows and (grows or stepped))
-    return not own, own
 
 
 def _rows_ahead(dynamics: Dynamics, feedback: bool) -> int:

@@ -77,7 +77,7 @@ def select_nonlinear(
             return min(turns, key=lambda each: each.ratio)
         # Short stretches find a simulation's way. Long ones expose slow modes that a start hides.
         for parts in _PARTS**2, _PARTS, 1:
-            fit = fit.improved(folds != fold, parts, _ITERATIONS)
+            fit = fit.improved(folds != fold, parts, _ITERATIONS // (1 + (parts > 1)))
         # A fit that has learned the feedback reads the outputs from the later inputs. That helps it
         # far ahead. One row ahead it cannot help, since the linear model has those outputs too.
         if near and (next_row := judged(fit, fold, near, near)).ratio > 1 / _CLEARLY_BETTER:

@@ -162,4 +162,4 @@ def test_an_output_that_shows_its_own_rows_input_is_controlled(through):
         errors.append(x + through * command - 1)
         command = controller.step(errors[-1] + 1, 1)[0]
         x = 0.8 * x + 0.4 * command
-    assert controller.verdict == "good" and max(errors) < 0.35 and np.abs(errors[15:]).max() < 0.02
+    assert controller.verdict == "good" and max(errors) < 0.2 and np.abs(errors[15:]).max() < 0.02

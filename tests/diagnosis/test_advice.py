@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ddeepc import Log
+from ddeepc import Log, fit
 from ddeepc.cli import main
 from ddeepc.diagnosis import diagnose
 from ddeepc.evaluation.assessment import assess
@@ -28,6 +28,12 @@ SLOW, LONG = steps(6000, 200), steps(6000, 100)
 
 def faint(u):
     return Log(u, lag(u) + 0.01 * noise(len(u)))
+
+
+def alike(u, size):
+    """Two outputs that the inputs move in nearly the same way."""
+    second = lag(u.sum(axis=1), 20) + size * noise(len(u))[::-1]
+    return Log(u, np.c_[noisy(lag(u @ [1, 0.8], 20), size), second])
 
 
 # The code of a finding, words of its advice, a log that earns it, and one made as it advises.
@@ -70,8 +76,8 @@ EXPERIMENTS = [
     (
         "undetermined",
         "Log for longer",
-        Log(A[:90], noisy(lag(A[:90], 20), 0.3)),
-        Log(A, noisy(lag(A, 20), 0.1)),
+        alike(np.c_[A, A + 0.4 * B][:400], 0.1),
+        alike(np.c_[A, B], 0.003),
     ),
     ("too_short", "Log for longer", faint(A[:40]), faint(A)),
     ("too_short", "better 20", Log(steps(100, 5), noisy(lag(steps(100, 5), 20))), faint(A)),
@@ -177,7 +183,6 @@ SETTINGS = [
     ("restless", "Raise calm", LIVELY, {"calm": 100}),
     ("restless", "rate limit", LIVELY, LIVELY | {"rate_limits": 0.1}),
     ("fragile", "raise calm", LIVELY, {"calm": 100}),
-    ("overshoot", "Raise calm", {"calm": 3}, {"calm": 100}),
 ]
 
 
@@ -186,6 +191,19 @@ SETTINGS = [
 def test_the_advised_setting_is_better(tried, code, words, before, after):
     assert words in tried(**before)[code]
     assert code not in tried(**after)
+
+
+def test_inputs_with_steps_of_their_own_are_moved_apart_faster():
+    found = []
+    for u in np.c_[A, A + 0.3 * B], np.c_[A, B]:
+        controller = fit(
+            Log(u, noisy(lag(u[:, 0])).repeat(2).reshape(-1, 2) + lag(u[:, 1])[:, None] * [0, 1]),
+            u_limits=(-3, 3),
+        )
+        controller.reset([0, 0], [0, 0])
+        first = np.ptp(controller.step([0, 0], [0.02, -0.02]))
+        found.append((controller.origin["tuning"]["cautious"], first))
+    assert found[0][0] == ["u1", "u2"] and not found[1][0] and found[0][1] < found[1][1] / 2
 
 
 def test_a_better_log_gives_a_controller_that_settles():
@@ -213,11 +231,13 @@ def test_no_finding_that_advises_is_left_out():
     followed = {case[0] for case in (*EXPERIMENTS, *FLAGS, *SETTINGS)} | {
         "input_has_reading",
         "not_validated",
+        "untried_moves",
     }
     assert codes - followed == {
         "integrating",
         "inverse_response",
         "offset",
         "outputs_tied",
+        "overshoot",
         "same_row",
     }

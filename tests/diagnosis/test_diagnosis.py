@@ -109,8 +109,8 @@ def test_an_oversampled_log_gets_a_round_period_that_suits_it(rows, time_constan
     u = steps(rows, 2 * time_constant)
     recorded = Log(u, noisy(lag(u, time_constant, delay)), period=0.5)
     period = propose_period(recorded)
-    assert period % 5 == 0
-    assert 28 <= 0.5 * (3 * time_constant + delay) / period <= 70
+    assert period % 1 == 0
+    assert 40 <= 0.5 * (4 * time_constant + delay) / period <= (70 if delay else 150)
     diagnosis = diagnose(resample(recorded, period), recorded=recorded)
     assert (diagnosis.verdict, diagnosis.proposed_period) == ("good", period)
 

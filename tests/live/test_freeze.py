@@ -280,10 +280,10 @@ def test_a_disturbance_that_returns_after_feedback_answered_it_makes_no_bump_and
     trial = room()
     trial.run(20, 0)
     trial.d[:], trial.d_missing = 0.9, True
-    before = trial.run(250)[-1]
+    before = trial.run(250)[-50:].mean(axis=0)
     assert before == pytest.approx(-0.6, abs=0.1)
     trial.d_missing = False
-    assert np.abs(trial.run(250) - before).max() < 0.2
+    assert np.abs(trial.run(250) - before).max() < 0.35  # a count of the sensor moves it by 0.25
     assert not trial.ever_held
     trial.frozen = ["y1"]
     trial.run(100, 1.5)

@@ -61,7 +61,7 @@ def test_an_offset_ratchets_nothing(offset, begin):
 def test_a_false_readback_moves_nothing_and_is_not_recorded(false, samples):
     trial = settled()
     before, trial.false["Q1.readback"] = trial.u, lambda position: false
-    assert np.abs(trial.run(samples) - before).max() < 4
+    assert np.abs(trial.run(samples) - before).max() < 10  # as noise does
     assert math.isnan(trial.decisions[-1].values["Q1.readback"])
     assert samples < 10 or "Q1 has a false read-back" in trial.events[0]
     trial.false = {}

@@ -190,7 +190,7 @@ def test_dvc_shows_metrics_and_plots(study, tmp_path):
     assert shown["data/results/grn/metrics.json"]["data"] == results(study, "grn")
     study.run("dvc", "plots", "show", "--out", str(tmp_path))
     page = (tmp_path / "index.html").read_text()
-    assert "deep_rollout_train_loss.csv" in page and "tracking/oracle.csv" in page
+    assert "deep_i_train_loss.csv" in page and "tracking/oracle.csv" in page
 
 
 def test_a_fresh_clone_pulls_controllers_and_experiments_without_a_store(

@@ -205,7 +205,7 @@ def test_a_stored_model_is_the_identified_one(genes, tmp_path, monkeypatch):
     assert nonlinear.network
     for model in nonlinear, ddeepc.identify(level):
         save_model("plant", model, [])
-        np.testing.assert_equal(asdict(load_model("plant")), asdict(model))
+        np.testing.assert_equal(asdict(load_model("plant", [])), asdict(model))
 
 
 def test_a_logged_plants_disturbances_pass_through_every_stage(tank_workspace):

@@ -46,6 +46,7 @@ if __name__ == "__main__":
     controller.set_limits(u_limits=(0, 1))
     controller.manual = controller.inputs
     controller.step(0.4, 0.5)
-    measured(_sensitivity.fill)((1,) * 7, *np.ones((8, 1)), np.ones(2))
+    shapes = (4, 1), (3, 0), (1, 1, 1), (1, 1, 1), (0,), (1, 1, 1), (1, 1, 0)
+    measured(_sensitivity.fill)((1,) * 6 + (0,) * 3, *map(np.ones, shapes))
     measured(_kernel.check)((0, 1, 1, False), np.zeros(4), 0.5)
     print(json.dumps(lost))
