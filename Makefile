@@ -3,7 +3,7 @@ export PATH := $(CURDIR)/.venv/bin:$(PATH)
 # The install compiles nothing. Unless bytecode is kept, every stage compiles its libraries anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test lint bench bench-control
+.PHONY: run check test lint bench bench-control
 
 # The whole study. The table is printed last, and also when nothing was stale.
 run: .venv/built
@@ -20,13 +20,15 @@ lint: .venv/built
 	.venv/bin/mypy
 	.venv/bin/lint-imports
 
-bench: .venv/built .venv-bench/installed
+bench: .venv/built .venv-bench/installed .venv-eastman/installed
 	@.venv/bin/dvc repro -q train@reactor_separator train@conical_tank
-	@OMP_NUM_THREADS=1 .venv/bin/python -m benchmarks.solvers .venv-bench/daqp/csrc
+	@OMP_NUM_THREADS=1 PYTHONPATH=.venv-eastman .venv/bin/python -m benchmarks.solvers .venv-bench/daqp/csrc
 	@OMP_NUM_THREADS=1 .venv-bench/bin/python -Wignore -m benchmarks.nonlinear
 	@OMP_NUM_THREADS=1 .venv/bin/python -m benchmarks.steps .venv-bench/bin/python
 
-bench-control: .venv/built .venv-gym/installed
+bench-control: .venv/built .venv-gym/installed .venv-eastman/installed
+	@.venv/bin/python -m benchmarks.loops
+	@PYTHONPATH=.venv-eastman .venv/bin/python -m benchmarks.eastman
 	@.venv-gym/bin/python -Wignore -m benchmarks.gym_plants .venv/bin/python $(ARGS)
 
 .venv/installed: pyproject.toml constraints.txt
@@ -48,7 +50,12 @@ bench-control: .venv/built .venv-gym/installed
 	tar -xzf .venv-bench/daqp/daqp-0.11.0.tar.gz -C .venv-bench/daqp --strip-components 1
 	@touch $@
 
-# So has target-gym, which brings JAX and CasADi.
+# Tennessee Eastman's simulator runs beside our package, and needs none of its own dependencies.
+.venv-eastman/installed: benchmarks/eastman.txt | .venv/installed
+	.venv/bin/python -m pip install -q --no-deps --upgrade --target .venv-eastman -r $<
+	@touch $@
+
+# target-gym brings JAX and CasADi, so it has an environment of its own too.
 .venv-gym/installed: benchmarks/gym.txt
 	$(PYTHON) -m venv .venv-gym
 	.venv-gym/bin/python -m pip install -q --no-compile -r $<

@@ -20,12 +20,13 @@ import osqp
 import scipy.sparse
 
 import ddeepc
+from benchmarks import eastman
 from benchmarks.native import FLAGS, replay_in_c
 from benchmarks.steps import StepBenchmark, one_core, table
 from ddeepc import Status
 from ddeepc.control.spec import Kind
 from ddeepc.evaluation.closed_loop import Feedback, run
-from ddeepc.evaluation.timing import record, replay
+from ddeepc.evaluation.timing import Recording, record, replay
 
 REPEATS = 15  # each step's time is its median over these, which leaves out the machine's pauses
 
@@ -127,19 +128,34 @@ def daqp_libraries(sources, folder):
 
 
 def plain(spec):
-    """Return the controller of the peers' problem: no network, output limits or trusted range."""
+    """Return the controller of the peers' problem: no network or output limits."""
     free = np.full(spec.p, np.inf)
-    spec = replace(spec, limits=replace(spec.limits, y_low=-free, y_high=free), layers=())
-    if spec.forecast:
-        wide = {"trusted_low": np.full(spec.m, -99.0), "trusted_high": np.full(spec.m, 99.0)}
-        spec = replace(spec, forecast=replace(spec.forecast, **wide))
-    return ddeepc.Controller(spec)
+    limits = replace(spec.limits, y_low=-free, y_high=free)
+    return ddeepc.Controller(replace(spec, limits=limits, layers=()))
 
 
-def compare(bench, libraries, title, controller):
-    spec = controller.spec
+def on_the_reactor(bench, controller):
     scenario = replace(bench.scenario, u_limits=controller.u_limits)
-    recording = record(run(bench.experiment.plant, Feedback(plain(spec)), scenario), scenario)
+    loop = run(bench.experiment.plant, Feedback(plain(controller.spec)), scenario)
+    return controller, record(loop, scenario)
+
+
+def on_eastman():
+    """Return a controller for Tennessee Eastman, and its steps while the feed varies."""
+    controller, plant = eastman.fit(eastman.step_test(10)), eastman.Eastman(0)
+    wanted, driver = plant.outputs(), plain(controller.spec)
+    u, y = [eastman.USUAL], [wanted]
+    driver.reset(u, y)
+    for _ in range(500):
+        plant.hold(u[-1], upset=8)
+        y.append(plant.outputs())
+        u.append(driver.step(y[-1], wanted))
+    refs = (np.tile(row, (500, 1)) for row in (wanted, eastman.USUAL))
+    return controller, Recording(np.array([u]), np.array([y]), *refs)
+
+
+def compare(bench, libraries, title, controller, recording):
+    spec = controller.spec
     problem, active = Problem(plain(spec), recording), replay(plain(spec), recording)[1][0]
 
     def ours(each):
@@ -164,7 +180,7 @@ def compare(bench, libraries, title, controller):
         [
             name,
             np.median(times),
-            np.median(times[active]),
+            np.median(times[active]) if active.any() else np.nan,
             times.max(),
             "" if np.isnan(gap) else f"{gap:.0e}",
         ]
@@ -195,13 +211,14 @@ def main(sources):
     with tempfile.TemporaryDirectory() as folder:
         bench = StepBenchmark(Path(folder))
         libraries, scale = daqp_libraries(sources, bench.folder), bench.experiment.u_scale
-        after_idleness(bench, compare(bench, libraries, "deep_rollout", bench.ours["deep_rollout"]))
+        usual = on_the_reactor(bench, bench.ours["deep_rollout"])
+        after_idleness(bench, compare(bench, libraries, "deep_rollout", *usual))
+        compare(bench, libraries, "deep_rollout on Tennessee Eastman", *on_eastman())
         tight = {"u_limits": (scale.low, scale.low + scale.span), "rate_limits": 0.05 * scale.span}
         for method, settings in ("deep_rollout", {}), ("deepc_regularized", {"r": 0.01}):
             controller = bench.refit(method, None, horizon=60, **tight, **settings)
-            compare(
-                bench, libraries, f"{method}, horizon 60, narrow limits and rate limits", controller
-            )
+            title = f"{method}, horizon 60, narrow limits and rate limits"
+            compare(bench, libraries, title, *on_the_reactor(bench, controller))
 
 
 if __name__ == "__main__":

@@ -9,6 +9,7 @@ from ddeepc.design.linear import LinearDesign
 from ddeepc.design.margins import Plants
 from ddeepc.design.operating_points import OperatingPoints
 from ddeepc.design.tuning import Robustness, Tuner
+from ddeepc.identification.model import Model
 from ddeepc.progress import Progress
 from ddeepc.signals.log import Array
 from ddeepc.training.monitor import Monitor
@@ -27,21 +28,22 @@ def design_controller(problem: Problem, settings: RolloutSettings, monitor: Moni
     model = problem.model().rescaled(spec.u_scale, spec.y_scale)
     points = OperatingPoints.of(model, log, rng) if model.nonlinear else None
     places, plants = points.linearised(model) if points else (np.zeros(0), model.plausible)
-    plausible = Plants.of(plants, spec.m)
+    nominal_plant, plausible = Plants.of([model.linear], spec.m), Plants.of(plants, spec.m)
+    extremes = nominal_plant.late()
+    if not points:
+        extremes = extremes.joined(plausible.with_inverse_responses(_doubtful_rows(model)))
     if model.same_row:
         # The log cannot tell an output that was read late from one that answers at once. Online,
         # the second kind is a row ahead of the model. Every other plant stands for that.
-        first = np.array(
-            [each.response(np.array([_FAR]))[0][0].real * _FAR.real for each in plants]
-        )
+        first = np.array([each.response(np.array([_FAR]))[0][0] * _FAR for each in plants]).real
         plausible.responses[::2] = plausible.early(first[..., : spec.m]).responses[::2]
     design = LinearDesign(spec, model, spec.u_scale.apply(log.u))
     noise = np.maximum(model.sensor_noise(), _LEAST_NOISE * spec.seen.span / spec.y_scale.span)
     needs = Robustness.of(settings.calm)
-    tuner = Tuner(design, Plants.of([model.linear], spec.m), plausible, noise, needs)
+    tuner = Tuner(design, nominal_plant, extremes, plausible, noise, needs)
     tuning = tuner.best()
     spec, margins = design.controller(tuning, tuner.gate(tuning)), tuner.outcome(tuning).margins
-    nominal, late, others = margins[0], margins[1], margins[2:]
+    nominal, late, others = margins[0], margins[1], margins[tuner.plausible]
     if points and settings.network:
         # PyTorch takes seconds to import.
         from ddeepc.design.episodes import EpisodeSource
@@ -70,6 +72,13 @@ def design_controller(problem: Problem, settings: RolloutSettings, monitor: Moni
     }
     origin = spec.origin | {"sensitivity_peaks": peaks, "tuning": tuned}
     return replace(spec, sensitivity_peak=_peak(usual if points else nominal), origin=origin)
+
+
+def _doubtful_rows(model: Model) -> Array:
+    """Return by how much each plausible model's dead times exceed the shortest plausible ones."""
+    m = len(model.inputs)
+    onsets = [[(each.b[:m] != 0).argmax(axis=1) for each in x.outputs] for x in model.plausible]
+    return np.asarray(np.subtract(onsets, np.min(onsets, axis=0)), float)
 
 
 def _peak(margin: Array) -> float:

@@ -17,12 +17,13 @@ from ddeepc.signals.log import Array, Log
 from ddeepc.training.tensors import tensor
 
 _STRETCH = 500  # rows, after which a member's state is found afresh
-_LOADS = 0.02, 0.3  # the sizes of steps of unmeasured disturbances at the inputs, scaled
+# Steps of unmeasured disturbances at the inputs have this scaled size, or down to this share of it.
+_LOAD, _LEAST_LOAD = 0.3, 0.07
 # The margins hold near rest. For large moves, some episodes have the gain off by up to this factor,
 # and a share of each input a sample late.
 _GAIN = 1.7
-# An unstable plant may not come back from an overshoot, and a model underrates what grows beyond its
-# log. So there some episodes cross the log, and go this far on.
+# An unstable plant may not come back from an overshoot, and a model underrates what grows beyond
+# its log. So there some episodes cross the log, and go this far on.
 _UNSTABLE, _BEYOND = 1.01, 1.3
 # The chance of each thing that an episode may have: such a crossing, the errors of gain and delay,
 # a load step, a start in motion, a small step, and the log's own disturbances.
@@ -97,7 +98,7 @@ class EpisodeSource:
         )
         lower, upper = spec.plan_limits(np.zeros(1, int), np.array([np.inf]))
         altered = np.maximum(sometimes(_ALTERED), across)
-        loads = np.exp(rng.uniform(*np.log(_LOADS), (count, 1)))
+        loads = _LOAD * _LEAST_LOAD ** rng.random((count, 1))
         parts = (
             state,
             first_u,

@@ -52,7 +52,7 @@ class LocalMargins:
         # Where the linear controller has less margin than is asked for, that much will do.
         without = self._figures(torch.zeros(len(self.points), len(whiten.T), len(self._gain)))
         self._allowed = without.maximum(
-            tensor(np.log([[needs.usual], [needs.late], [needs.movement]]))
+            tensor(np.log([[needs.usual], [needs.extreme], [needs.movement]]))
         )
 
     def _figures(self, local: Tensor) -> Tensor:

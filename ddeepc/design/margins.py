@@ -23,6 +23,9 @@ FREQUENCIES = np.r_[0, np.geomspace(1e-4, 3e-3, 6)[:-1], np.geomspace(3e-3, np.p
 # Just outside the unit circle, so that integrators count as stable.
 Z = np.exp(2e-4 + 1j * FREQUENCIES)
 _COLUMN = Z[:, None, None]
+# Of the plants in order of their dead times, these get an inverse response. A lag takes this share
+# of the rows, and a zero the rest, which triples the gain at high frequencies.
+_HEDGED, _LAG = [2, 8, 14], 0.25
 STEP = 1 / (1 - 1 / _COLUMN)
 
 
@@ -44,6 +47,16 @@ class Plants(NamedTuple):
     def early(self, first: Array) -> "Plants":
         """Return them with all but the `first` row of each step response a sample sooner."""
         return Plants(self.responses * _COLUMN - first[:, None], self.denominators)
+
+    def with_inverse_responses(self, rows: Array) -> "Plants":
+        """Return a few of them with so many `rows` of each dead time turned into a wrong-way start.
+
+        Smooth inputs cannot tell the two apart, but a quick controller would find out.
+        """
+        chosen = np.argsort(-rows.sum(axis=(1, 2)), kind="stable")[_HEDGED]
+        change = rows[chosen, None] * (1 - 1 / _COLUMN)
+        swap = _COLUMN ** rows[chosen, None] * (1 - (1 - _LAG) * change) / (1 + _LAG * change)
+        return Plants(self.responses[chosen] * swap, self.denominators[chosen])
 
     def joined(self, *others: "Plants") -> "Plants":
         return Plants(*map(np.concatenate, zip(self, *others, strict=True)))

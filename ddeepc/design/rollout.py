@@ -1,14 +1,11 @@
 """The network that corrects the linear controller on a nonlinear plant, trained in closed loop."""
 
-from dataclasses import replace
-
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from ddeepc.control.features import features_of
 from ddeepc.control.spec import Layer, Spec
-from ddeepc.control.targets import NONE
 from ddeepc.design.closed_loops import Policy, Simulation, Trace
 from ddeepc.design.episodes import Episodes, EpisodeSource
 from ddeepc.design.local_margins import LocalMargins
@@ -237,7 +234,4 @@ def with_network(
         helps, local = module.held_out()
     if not helps or (found := margins.if_kept(local)) is None:
         return trained(source.spec, [], module), None
-    # It has learned to start in motion, so the estimator's own answer to that would come on top.
-    assert source.spec.estimator
-    estimator = replace(source.spec.estimator, quiet=np.full(source.spec.p, NONE))
-    return trained(replace(source.spec, estimator=estimator), module.layers(), module), found
+    return trained(source.spec, module.layers(), module), found

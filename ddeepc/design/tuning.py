@@ -43,8 +43,8 @@ class Robustness(NamedTuple):
     """Ms on the median plausible plant."""
     worst: float
     """Ms on nine in ten of them."""
-    late: float
-    """Ms on the model with one more sample of delay."""
+    extreme: float
+    """Ms with one more sample of delay, or with an inverse response that the log could hide."""
     movement: float
     """The mean move that sensor noise causes, as a share of the input's range."""
     effort: float
@@ -67,7 +67,7 @@ class Robustness(NamedTuple):
 class Outcome(NamedTuple):
     cost: float
     margins: Array
-    """1 / Ms on the model, on it with more delay, and on each plausible plant."""
+    """1 / Ms on the model, on the extreme plants, and on the plausible ones."""
     movement: float
     acts: bool
     """Whether it answers a load within some hundreds of rows."""
@@ -92,12 +92,14 @@ class Tuner:
         self,
         design: LinearDesign,
         model: Plants,
+        extremes: Plants,
         plausible: Plants,
         noise: Array,
         needs: Robustness,
     ) -> None:
         self.design, self.noise, self.needs, spec = design, noise, needs, design.spec
-        self.plants = model.joined(model.late(), plausible)
+        self.plants = model.joined(extremes, plausible)
+        self.plausible = np.s_[1 + len(extremes.responses) :]
         reach = (spec.limits.u_high - spec.limits.u_low) / spec.u_scale.span
         self.reach = np.where(np.isfinite(reach), reach, _UNLIMITED_REACH)
         self._effort = needs.effort * np.where(
@@ -139,7 +141,11 @@ class Tuner:
 
     def _judged(self, tuning: Tuning) -> Outcome:
         spec, regulator = self.design.spec, self.design.regulator(tuning.moves)
-        loops, plant, some = self.loops(tuning), self.plants.responses[0], np.s_[2::3]
+        loops, plant, some = (
+            self.loops(tuning),
+            self.plants.responses[0],
+            np.s_[self.plausible.start :: 3],
+        )
         by_reading = loops.closed[0] @ loops.feedback
         passed = np.eye(spec.p) + plant @ by_reading
         shared, own = (
@@ -173,8 +179,11 @@ class Tuner:
         def room(peak: float) -> Array:
             return 4 * (margins - np.minimum(1 / peak, self._possible))  # like a logarithm's
 
-        plausible = (quantile(room(peak)[2:], share) for share, peak in self.needs.by_share())
-        return np.array([*plausible, room(self.needs.late)[1], np.log(self._movement / movement)])
+        plausible = (
+            quantile(room(peak)[self.plausible], share) for share, peak in self.needs.by_share()
+        )
+        extreme = room(self.needs.extreme)[1 : self.plausible.start]
+        return np.array([*plausible, *extreme, np.log(self._movement / movement)])
 
     def merit(self, tuning: Tuning) -> float:
         return self.outcome(tuning).cost - _BREACH * float(self.slack(tuning).clip(max=0).sum())
@@ -227,7 +236,7 @@ class Tuner:
     def gate(self, tuning: Tuning) -> Array:
         """Return for each output the error of one reading that moves no output by much."""
         loops, spec = self.loops(tuning), self.design.spec
-        echo = product(self.plants.responses, product(loops.closed, loops.feedback))[2:]
+        echo = product(self.plants.responses, product(loops.closed, loops.feedback))[self.plausible]
         # The mean magnitude over frequency bounds the impulse response.
         largest = np.median(np.tensordot(np.abs(echo), _WIDTHS, (1, 0)), axis=0)
         shares = largest * (spec.y_scale.span / spec.seen.span)[:, None]

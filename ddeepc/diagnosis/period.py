@@ -61,7 +61,7 @@ def propose_period(log: Log, responses: list[Response] | None = None) -> float:
     hold = _hold(coarse) * coarse.period / log.period
     settling = ratio * max(path.settling for path in paths)
     if math.isfinite(settling):
-        # An upset goes unanswered for the dead time and a period or two, so the quickest path counts.
+        # An upset goes unanswered for a dead time and a period or two. The quickest path counts.
         quickest = ratio * min(path.dead_time / 3 + path.rise / 25 for path in paths)
         wanted = min(settling / SAMPLES_TO_SETTLE, max(quickest, settling / MOST_TO_SETTLE))
     else:

@@ -131,7 +131,7 @@ def timing(log: Log, model: Model, periods: Periods) -> Iterator[Finding]:
             "is unstable, or is slower than the log can show.",
         )
     settling = max(path.settling for path in paths)
-    if periods.proposed > 2.9 * log.period or 1.5 * MOST_TO_SETTLE < settling < math.inf:
+    if periods.proposed > 2.9 * log.period or MOST_TO_SETTLE < settling < math.inf:
         yield Finding(
             "period_too_short",
             "note",

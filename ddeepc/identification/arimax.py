@@ -9,10 +9,10 @@ and C has the degree of A F D. The model is in increments, so a
 drifting load is part of it, and A may integrate or be unstable. No input can have answered an
 innovation, so feedback in the log biases nothing (Ljung, "System Identification", 1999, 13.5).
 
-For given C and F the rest is a linear regression. Each B_i has a normal prior, whose size, roughness
-and dead time d_i are those of greatest marginal likelihood (Pillonetto and others, Automatica 50,
-2014). That removes a path which the log does not show. The posterior gives the plausible models.
-Every score here is twice a negative log probability.
+For given C and F the rest is a linear regression. Each B_i has a normal prior, whose size,
+roughness and dead time d_i are those of greatest marginal likelihood (Pillonetto and others,
+Automatica 50, 2014). That removes a path which the log does not show. The posterior gives the
+plausible models. Every score here is twice a negative log probability.
 """
 
 from collections.abc import Iterator

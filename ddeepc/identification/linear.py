@@ -32,7 +32,7 @@ class Arimax(NamedTuple):
         """Return B / A at each z, shape (inputs, points), and A."""
         powers = z ** -np.arange(self.b.shape[1])[:, None]
         below = self.a @ powers[: len(self.a)]
-        return self.b @ powers / below, below
+        return np.asarray(self.b @ powers / below, complex), below
 
     def steps(self, rows: int) -> Array:
         """Return the step responses, shape (inputs, rows). Row 0 is measured before the step."""
@@ -163,6 +163,6 @@ def _realised(a: Array) -> tuple[Array, Array]:
     fading = (0.99 / max(np.abs(np.roots(a)).max(initial=0), 1)) ** np.arange(_FREE_ROWS)
     impulse = lfilter([1], a * fading[: len(a)], np.eye(1, _FREE_ROWS)[0])
     free = scipy.linalg.toeplitz(impulse, np.zeros(len(companion))) * fading[: len(companion)]
-    seen = np.linalg.qr(free[:, ::-1], mode="r")[::-1, ::-1]
+    seen = np.linalg.qr(free[:, ::-1]).R[::-1, ::-1]
     basis = seen / seen[0, 0]
     return np.linalg.solve(basis.T, (basis @ companion).T).T, basis

@@ -1,4 +1,4 @@
-"""The regression behind arimax.py: the posterior of A and B, for one noise model and given dead times."""
+"""The regression behind arimax.py: the posterior of A and B, for given C, F and dead times."""
 
 from collections import Counter
 from functools import cache, cached_property

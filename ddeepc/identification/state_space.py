@@ -148,6 +148,5 @@ class Linearisation(NamedTuple):
     def response(self, z: Spectrum) -> tuple[Spectrum, Spectrum]:
         transition, driven = np.hsplit(self.slopes, [len(self.slopes)])
         gains = np.linalg.solve(z[:, None, None] * np.eye(len(driven)) - transition, driven[None])
-        return gains[:, : self.outputs], (1 - np.linalg.eigvals(transition) / z[:, None]).prod(
-            axis=1
-        )
+        below = (1 - np.linalg.eigvals(transition) / z[:, None]).prod(axis=1)
+        return np.asarray(gains[:, : self.outputs], complex), below

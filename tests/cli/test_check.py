@@ -45,7 +45,7 @@ def test_a_measured_log_gets_a_period_and_its_glitch_is_reported(shared_logs, ca
     check(shared_logs / "tclab_measured_prbs.csv", *COLUMNS, "--json")
     facts = json.loads(capsys.readouterr().out)
     assert (facts["verdict"], facts["recorded"]["period"]) == ("good", 1)
-    assert facts["log"]["period"] == facts["proposals"]["period"] == 10
+    assert facts["log"]["period"] == facts["proposals"]["period"] == 5
     assert any("spike" in note for note in facts["log"]["notes"])
 
 

@@ -29,19 +29,18 @@ def test_a_controller_from_a_real_board_drives_the_emulator(shared_logs, tmp_pat
     path = tmp_path / "heater.ddeepc"
     assert fit(shared_logs / "tclab_measured_prbs.csv", *COLUMNS, *LIMITS, "--out", path) == 0
     controller = ddeepc.load(path)
-    # So --period 10 would have given this same controller.
-    assert controller.period == 10
+    assert controller.period == 5
     random.seed(0)
     board, now = tclab.TCLabModel(synced=False), 0
     controller.reset([0, 0], [board.T1, board.T2])
     for target in (42, 37), (47, 39), (40, 38):
         measured = []
-        for _ in range(90):
+        for _ in range(180):
             measured.append([board.T1, board.T2])
             u = controller.step(measured[-1], target)
             board.Q1(u[0])
             board.Q2(u[1])
-            now += 10
+            now += 5
             board.update(now)
         assert np.abs(np.array(measured[-20:]) - target).max() <= 0.5
 

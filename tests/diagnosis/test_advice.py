@@ -87,8 +87,8 @@ EXPERIMENTS = [
     (
         "period_too_short",
         "A longer log",
-        Log(SLOW[:450], noisy(lag(SLOW[:450], 80), 0.003)),
-        resample(Log(SLOW, noisy(lag(SLOW, 80), 0.003)), 5),
+        Log(SLOW[:490], noisy(lag(SLOW[:490], 110), 0.003)),
+        resample(Log(SLOW, noisy(lag(SLOW, 110), 0.003)), 5),
     ),
 ]
 

@@ -87,7 +87,7 @@ static void dd_correct_in_turn(const dd_model *c, const dd_state *s, const real 
     s->counters[DD_UNSTEADY] = unsteady;
 }
 
-/* After a reset from one row, rest is only a guess. If one of the first readings belies it, the
+/* That the plant rested before a reset is only a guess. If one of the first readings belies it, the
  * state is unknown, and the filter finds it as fast as the readings allow. */
 static void dd_doubt_rest(const dd_model *c, const dd_state *s, const real *y, const real *expected)
 {
