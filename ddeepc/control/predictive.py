@@ -57,6 +57,8 @@ def checked_rows(spec: Spec) -> Rows:
     last = len(forecast.steps) - 1
     limited = np.isfinite(limits.y_low) | np.isfinite(limits.y_high)
     firsts = np.unique(limits.skipped_rows[limited]).astype(int)
+    if spec.estimator and len(firsts):  # one spacing serves all, since each row costs time
+        return np.unique(np.r_[firsts, firsts[0] + spaced(last - firsts[0])])
     return np.unique(np.concatenate([[last], *(first + spaced(last - first) for first in firsts)]))
 
 

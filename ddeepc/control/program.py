@@ -24,7 +24,7 @@ from ddeepc.errors import DeePCError
 from ddeepc.signals.log import Array
 
 LANES = 16
-_COUNTERS = 16  # DD_STATUS to DD_UPDATES
+_COUNTERS = 17  # DD_STATUS to DD_UPDATES
 # An output this share of the logged range beyond it is far outside the data.
 DATA_MARGIN = 0.5
 
@@ -193,11 +193,11 @@ def _compile(spec: Spec, adjustable: bool) -> Program:
         "limits": (np.float64, 3 * m + 2 * p),
         **dict.fromkeys(["low", "high"], (np.float64, m + p)),
         "goal": (np.float64, m),
-        "aim": (np.float64, 4 * aimed + p),
+        "aim": (np.float64, 5 * aimed + p),
         "estimate": (np.float64, max(ahead * p * (not states), 1)),
         "coming_d": (np.float64, max(ahead * len(spec.disturbances), 1)),
         "factor": (np.float64, max_active * (max_active + 1) // 2),
-        "aim_factor": (np.float64, aimed * (aimed + 1) // 2 if forecast else 1),
+        "aim_factor": (np.float64, aimed * (aimed + 1) if forecast else 1),
         **dict.fromkeys(["pivot", "direction", "pending"], (np.float64, room)),
         "state": (np.float32, update.shape[1]),
         "covariance": (np.float32, (states + p) ** 2 if states else 1),
@@ -207,7 +207,7 @@ def _compile(spec: Spec, adjustable: bool) -> Program:
         "active": (np.intc, max_active),
         "side": (np.intc, rows),
         "counters": (np.intc, _COUNTERS),
-        "aim_index": (np.intc, 2 * aimed),
+        "aim_index": (np.intc, 4 * aimed + 4),
         **dict.fromkeys(["mode", "gave_way"], (np.intc, m + p)),
     }
     aligned = {name: _aligned(table) for name, table in tables.items()}

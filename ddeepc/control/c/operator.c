@@ -25,7 +25,7 @@ static void dd_apply_limits(const dd_model *c, const dd_state *s)
 {
     const int m = c->m, p = c->p, moves = c->knots * m, size = dd_plan_size(c);
     dd_adopt_fitted_limits(c, s);
-    s->counters[DD_WARM] = s->counters[DD_NOT_AUTOMATIC] = 0;
+    s->counters[DD_WARM] = s->counters[DD_AIM_WARM] = s->counters[DD_NOT_AUTOMATIC] = 0;
     for (int i = 0; i < m + p; i++) {
         s->low[i] = dd_max((s->limits[i] - c->low[i]) / c->span[i], -DD_NONE);
         s->high[i] = dd_min((s->limits[m + p + i] - c->low[i]) / c->span[i], DD_NONE);

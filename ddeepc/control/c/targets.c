@@ -13,7 +13,8 @@
  * The plan then heads for outputs and inputs that agree with each other, so it leaves no offset.
  * Both QPs have the rows [inputs, outputs for their limits, outputs for their set-points]. */
 
-enum { DD_AIM_PLAN, DD_AIM_LOWER, DD_AIM_UPPER, DD_AIM_MULTIPLIER, DD_AIM_OUTPUTS };
+/* Each QP keeps its own multipliers, factor and working set, from which its next solve starts. */
+enum { DD_AIM_PLAN, DD_AIM_LOWER, DD_AIM_UPPER, DD_AIM_MULTIPLIERS, DD_AIM_OUTPUTS = 5 };
 
 static inline real dd_shrunk(const dd_model *c, const dd_state *s, int output, real value)
 {
@@ -46,20 +47,25 @@ static int dd_settle(const dd_model *c, const dd_state *s, int which)
     const int m = c->m, p = c->p, rows = m + 2 * p, past = dd_past(c);
     const real *latest_u = s->window + (c->t_ini - 1) * m;
     const real *y_free = s->aim + DD_AIM_OUTPUTS * rows;
-    real *plan = s->aim;
+    real *plan = s->aim, *factor = s->aim_factor + which * rows * (rows + 1) / 2;
+    int *index = s->aim_index + which * (2 * rows + 2), *count = index + 2 * rows;
     const dd_qp q = {rows, rows, 10 * rows, c->aim_gram + which * rows * rows,
                      c->aim_price + which * rows, c->aim_compliance + which * rows,
                      s->aim + DD_AIM_LOWER * rows, s->aim + DD_AIM_UPPER * rows, plan,
-                     s->aim + DD_AIM_MULTIPLIER * rows, s->aim_factor + rows, s->aim_factor,
-                     s->direction, s->pending, s->aim_index, s->aim_index + rows};
-    int count = -1, updates, limited = 0;
+                     s->aim + (DD_AIM_MULTIPLIERS + which) * rows, factor + rows, factor,
+                     s->direction, s->pending, index, index + rows};
+    int limited = 0, *warm = s->counters + DD_AIM_WARM;
+    /* An operator's modes take bounds away, and an active row needs its own. */
+    if (!(*warm >> which & 1) || s->counters[DD_NOT_AUTOMATIC]) *count = -1;
     for (int i = 0; i < m; i++) plan[i] = s->goal[i];
     for (int j = 0; j < p; j++) {
         real y = y_free[j];
         for (int i = 0; i < m; i++) y += (plan[i] - latest_u[i]) * c->settled[(past + i) * p + j];
         plan[m + j] = plan[m + p + j] = y;
     }
-    dd_solve_qp(&q, &count, &updates);
+    *warm &= ~(1 << which);
+    if (!dd_solve_qp(&q, count, count + 1) && dd_sane(plan[m]) && !s->counters[DD_NOT_AUTOMATIC])
+        *warm |= 1 << which;
     for (int i = 0; i < m; i++)
         s->goal[i] = dd_clip(dd_sane(plan[i]) ? plan[i] : latest_u[i], q.lower[i], q.upper[i]);
     for (int j = 0; j < p; j++) limited |= q.side[m + j] != 0;
