@@ -14,7 +14,7 @@ from ddeepc.identification.halves import in_halves
 from ddeepc.identification.held_out import HeldOut
 from ddeepc.identification.linear import Linear
 from ddeepc.identification.model import Model
-from ddeepc.identification.regression import Increments
+from ddeepc.identification.regression import Increments, Regression
 from ddeepc.identification.responses import Response, main_responses, read_responses
 from ddeepc.identification.selection import select_nonlinear
 from ddeepc.identification.state_space import StateSpace
@@ -73,16 +73,11 @@ def identify(
         feedback, same_row = causes(log, len(given.inputs))
         log = advanced(log) if same_row else log
         data, seeds = Increments(log), rng.spawn(len(log.outputs))
-        halves = in_halves(
-            lambda _, part: [
-                posterior(candidates(data, j), _PLAUSIBLE, seeds[j])
-                for j in range(len(seeds))[part]
-            ],
-            len(seeds),
-        )
-        fits, draws = map(list, zip(*(each for half in halves for each in half), strict=True))
-        linear = Linear(tuple(fit.model(fit.weights) for fit in fits))
-        plausible = tuple(map(Linear, zip(*draws, strict=True)))
+        fits, linear, plausible = _fitted([data] * len(seeds), seeds)
+        errors = np.array([fit.errors for fit in fits])
+        if feedback and len(fits) > 1:
+            apart = [data.given_others(errors, j) for j in range(len(fits))]
+            _, linear, plausible = _fitted(apart, seeds)
         responses = read_responses(
             linear, plausible, _shown_rows(log), y_scale.span[:, None] / u_scale.span
         )
@@ -95,7 +90,6 @@ def identify(
             network, held_out = select_nonlinear(
                 log, fits, held_out, past, dynamics.settling, feedback, rng, told
             )
-        errors = np.array([fit.errors for fit in fits])
         told(1, 1)
     return Model(
         given.inputs,
@@ -113,6 +107,21 @@ def identify(
         dynamics=dynamics,
         held_out=held_out and held_out.unscaled(y_scale),
     )
+
+
+def _fitted(
+    data: list[Increments], seeds: Sequence[np.random.Generator]
+) -> tuple[list[Regression], Linear, tuple[Linear, ...]]:
+    """Return each output's fit to its own `data`, their model, and the plausible ones."""
+    halves = in_halves(
+        lambda _, part: [
+            posterior(candidates(data[j], j), _PLAUSIBLE, seeds[j]) for j in range(len(data))[part]
+        ],
+        len(data),
+    )
+    fits, draws = zip(*(each for half in halves for each in half), strict=True)
+    linear = Linear(tuple(fit.model(fit.weights) for fit in fits))
+    return [*fits], linear, tuple(map(Linear, zip(*draws, strict=True)))
 
 
 def long_enough(log: Log) -> bool:

@@ -26,7 +26,7 @@ _NEGLIGIBLE = 3e-3  # a Hankel singular value, as a share of the largest
 # Rows times outputs times weights squared: what one iteration costs.
 _EFFORT, _FEWEST_ROWS, _MOST_ROWS = 4e8, 2000, 6000
 # The prior's spreads of a unit's and of a linear effect on a state, over that state's usual change.
-_BY_UNIT, _BY_LINEAR = 3.0, 30.0
+_BY_UNIT, _BY_LINEAR = 1.5, 30.0
 _CONVERGED = 0.01  # of the cost, gained in five iterations
 
 

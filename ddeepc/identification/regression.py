@@ -1,6 +1,7 @@
 """The regression behind arimax.py: the posterior of A and B, for given C, F and dead times."""
 
 from collections import Counter
+from copy import copy
 from functools import cache, cached_property
 from typing import NamedTuple
 
@@ -20,6 +21,7 @@ LONGEST_DEAD_TIME, _FURTHEST = 120, 480
 # simulator's exact log would otherwise be fitted where it does not matter.
 RESOLUTION = 3e-4
 _GIVEN = 2 * HIGHEST_ORDER
+_MEMORIES = 1 - np.geomspace(1, 0.015, 5)  # poles, whose lags sum up a past of any length
 
 
 class Increments:
@@ -49,6 +51,20 @@ class Increments:
             for each in (self.spans, spans[kept])
         )
         """Where the regression's rows are in `u` and `y`, and in the log."""
+        self.nuisance = self.y[:0]
+        """Further regressors, whose weights are of no interest."""
+
+    def given_others(self, errors: Array, output: int) -> "Increments":
+        """Return them with the past of the other outputs' innovations as a nuisance.
+
+        A disturbance may show in one output before another. Feedback from the first then moves
+        the inputs before the second, and they would get the credit.
+        """
+        own, others, found = errors[output], np.zeros_like(self.y[1:]), copy(self)
+        rest = np.delete(errors, output, axis=0)
+        others[:, self.used] = rest - np.outer(rest @ own / (own @ own), own)
+        found.nuisance = np.vstack([lfilter([1], [1, -pole], others) for pole in _MEMORIES])
+        return found
 
 
 class Whitened:
@@ -65,7 +81,9 @@ class Whitened:
         self._counts = {**Counter(lengths), _GIVEN: -len(lengths)}
         factors = {rows: np.linalg.qr(free[:rows]) for rows in self._counts}
         self._bases = {rows: basis for rows, (basis, _) in factors.items()}
-        self.freedom = lengths.sum() - len(lengths) * (len(c) - 1)
+        self._nuisance = np.zeros((lengths.sum(), 0))
+        self._nuisance = np.linalg.qr(self._taken(data.nuisance, 1).T).Q
+        self.freedom = lengths.sum() - len(lengths) * (len(c) - 1) - len(data.nuisance)
         self.volume = sum(
             2 * self._counts[rows] * np.log(np.abs(upper.diagonal())).sum()
             for rows, (_, upper) in factors.items()
@@ -102,7 +120,8 @@ class Whitened:
     def _taken(self, table: Array, shift: int) -> Array:
         parts = (table[:, start:end] for start, end in self.data.spans - shift)
         bases = (self._bases[end - start] for start, end in self.data.spans)
-        return np.hstack([x - x @ basis @ basis.T for x, basis in zip(parts, bases, strict=True)])
+        taken = np.hstack([x - x @ basis @ basis.T for x, basis in zip(parts, bases, strict=True)])
+        return taken - taken @ self._nuisance @ self._nuisance.T if self._nuisance.size else taken
 
 
 class Path(NamedTuple):

@@ -45,6 +45,19 @@ def test_feedback_does_not_mislead_it_on_stable_integrating_and_unstable_plants(
     np.testing.assert_allclose(step_response(model, 11), truth, rtol=0.12)
 
 
+def test_nor_does_feedback_from_another_output_that_shows_a_shared_load_sooner():
+    rng, pushes, rows = np.random.default_rng(0), 0.3 * steps(4000), 4000
+    load, noise = lfilter([0.1], [1, -0.9], rng.normal(size=rows)), rng.normal(0, 0.003, (rows, 2))
+    u, y, x = np.zeros(rows), np.zeros((rows, 2)), np.zeros(2)
+    for k in range(rows):
+        y[k] = x + noise[k]
+        u[k] = pushes[k] - 0.8 * y[k, 1]
+        x = [0.8, 0.5] * x + [0.2, 0.5] * (u[k] + load[[k - 1, k]])
+    model = ddeepc.identify(Log(u, y))
+    moved = model.simulate([0] + [1] * 8, [[0, 0]]) - model.simulate([0] * 9, [[0, 0]])
+    np.testing.assert_allclose(moved[2:, 0], lfilter([0.2], [1, -0.8], np.ones(7)), rtol=0.12)
+
+
 def test_it_is_nonlinear_only_where_that_predicts_better():
     case = CASES["varying_gain"]
     model, unseen = ddeepc.identify(case.log()), case.log(600, seed=1)
