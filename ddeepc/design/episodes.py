@@ -26,8 +26,8 @@ _GAIN = 1.7
 # its log. So there some episodes cross the log, and go this far on.
 _UNSTABLE, _BEYOND = 1.01, 1.3
 # The chance of each thing that an episode may have: such a crossing, the errors of gain and delay,
-# a load step, a start in motion, a small step, and the log's own disturbances.
-_ACROSS, _ALTERED, _LOADED, _MOVING, _SMALL, _DISTURBED = 0.25, 0.15, 0.3, 0.3, 0.6, 0.5
+# a load step, a small step, and the log's own disturbances.
+_ACROSS, _ALTERED, _LOADED, _SMALL, _DISTURBED = 0.25, 0.15, 0.3, 0.6, 0.5
 
 
 class Episodes(NamedTuple):
@@ -49,7 +49,7 @@ class Episodes(NamedTuple):
 
 
 class EpisodeSource:
-    """Draws episodes that start at rest, or at logged rows. `model` is in the scales of `spec`."""
+    """Draws episodes that start at rest. `model` is in the scales of `spec`."""
 
     def __init__(
         self, spec: Spec, model: Model, log: Log, points: OperatingPoints, noise: Array
@@ -60,13 +60,10 @@ class EpisodeSource:
         edges = np.unique(np.r_[log.starts, 0 : len(log) : _STRETCH, len(log)])
         pieces = [(log.u[None, a:b], log.y[None, a:b]) for a, b in pairwise(edges)]
         spread = np.sqrt(model.covariance.diagonal())
-        self.states = np.array(
-            [
-                np.vstack([each.follow(*piece, spread)[0] for piece in pieces])
-                for each in self.members
-            ]
-        )
-        self.innovations = log.y - self.states[..., : spec.p]
+        followed = [
+            np.vstack([each.follow(*piece, spread)[0] for piece in pieces]) for each in self.members
+        ]
+        self.innovations = log.y - np.array(followed)[..., : spec.p]
         self.gains = np.array([each.outer[-spec.p :] for each in self.members])
 
     def draw(self, members: list[int], each: int, steps: int, rng: np.random.Generator) -> Episodes:
@@ -81,12 +78,7 @@ class EpisodeSource:
         point, goal = rng.integers(last + 1, size=(2, count))
         point = np.where(across[:, 0], np.where(goal % 2, point // 8, last - point // 8), point)
         goal = np.where(across[:, 0], np.where(goal % 2, last, 0), goal)
-        resting = (sometimes(_MOVING) == 0) | across
-        row = np.where(
-            resting[:, 0], self.points.rows[point], rng.integers(1, len(log), size=count)
-        )
-        state = np.where(resting, self.points.states[member, point], self.states[member, row])
-        first_u = np.where(resting, self.points.inputs[member, point], log.u[row - 1])[:, :m]
+        row, state = self.points.rows[point], self.points.states[member, point]
         ahead = np.minimum(row + np.arange(steps + 1)[:, None], len(log) - 1)
         innovations = self.innovations[member, ahead] * sometimes(_DISTURBED)
         # Outputs at which the plant can rest, or steps of down to a fiftieth of the way there.
@@ -101,7 +93,7 @@ class EpisodeSource:
         loads = _LOAD * _LEAST_LOAD ** rng.random((count, 1))
         parts = (
             state,
-            first_u,
+            self.points.inputs[member, point, :m],
             np.clip(state[:, :p] + size * (far - state[:, :p]), lower[m:], upper[m:]),
             log.u[ahead, m:],
             innovations + self.noise * sometimes(_ALTERED) * rng.standard_normal(innovations.shape),

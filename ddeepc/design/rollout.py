@@ -24,13 +24,14 @@ _WORTHWHILE = 0.995  # of the linear controller's cost, on a member that took no
 _AS_GOOD, _LATE_AS_GOOD = 1.02, 1.1
 _VALIDATION_EPISODES = 128
 # Beside 1 for an error: the cost of an input's change, which is enough to stop it chattering for
-# no gain; of the second half once more, so that loops settle; and of passing both the log and the
-# set-point by more than a little, where an unstable plant may run away.
-_MOVEMENT, _SETTLING, _BEYOND, _A_LITTLE = 0.004, 0.5, 10.0, 0.03
+# no gain; and of passing both the log and the set-point by more than a little, where an unstable
+# plant may run away.
+_MOVEMENT, _BEYOND, _A_LITTLE = 0.004, 10.0, 0.03
+_SETTLED = 0.002  # below this error, the cost's root would chase noise
 
 
 def episode_costs(trace: Trace, episodes: Episodes, source: EpisodeSource, calm: float) -> Tensor:
-    """Return each episode's mean absolute error and input movement, with more weight on its end.
+    """Return each episode's mean root of its absolute error and input movement.
 
     The root lets small steps, and the last of an error, count beside large steps.
     """
@@ -42,7 +43,7 @@ def episode_costs(trace: Trace, episodes: Episodes, source: EpisodeSource, calm:
     within = trace.y.clamp(episodes.references.minimum(low), episodes.references.maximum(high))
     beyond = ((trace.y - within).abs() - _A_LITTLE).clamp(0, 1).sum(2)
     cost = errors + _BEYOND * source.unstable * beyond + _MOVEMENT * calm * moves
-    return (cost.mean(0) + _SETTLING * cost[len(cost) // 2 :].mean(0)).sqrt()
+    return (cost + _SETTLED).sqrt().mean(0) - _SETTLED**0.5
 
 
 class DeepRollout(Module):

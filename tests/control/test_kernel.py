@@ -21,6 +21,7 @@ from ddeepc.training.imitation import training_windows
 from ddeepc.training.networks import torch_network
 from ddeepc.training.tensors import tensor
 from tests import reactor
+from tests.closed_loops import closed_loop
 from tests.collection import CASES, Case, Network, path
 
 
@@ -145,8 +146,7 @@ def test_deep_rollouts_plan_is_a_trajectory_of_a_linear_plant():
     controller = ddeepc.fit(log, t_ini=8, horizon=10, network=False)
     hankel, (past, future) = controller.spec.hankel, controller.spec.hankel_rows
     assert np.linalg.matrix_rank(hankel, 1e-6) <= past + future + 3 < len(hankel)
-    controller.reset(log.u[:30], log.y[:30])
-    controller.step(log.y[30], 0.5)
+    closed_loop(controller, plant, [[-0.3]] * 8 + [[0.5]] * 2)
     assert future == 10
     np.testing.assert_allclose(
         controller.spec.future @ controller.g, scaled_plan(controller), atol=2e-3

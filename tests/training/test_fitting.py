@@ -175,6 +175,6 @@ def test_the_longest_horizons_train():
 
 
 def test_a_given_model_is_the_one_that_fit_would_find(tmp_path):
-    for name, given in ("own", None), ("given", model()):
+    for name, given in ("own", None), ("given", ddeepc.identify(LOG)):
         ddeepc.fit(LOG, model=given, network=False).save(tmp_path / name)
     assert (tmp_path / "own").read_bytes() == (tmp_path / "given").read_bytes()

@@ -16,9 +16,11 @@
  * reading replaces the estimate anyway, and float32 could no longer subtract. */
 #define DD_STEADY 1e-3f
 #define DD_UNKNOWN 1e4f
-/* The same for a plant that was not at rest; and the readings after a reset that may show that. */
-#define DD_MOVING 100.0f
+/* The same for a plant that was not at rest; the readings after a reset that may show that; and the
+ * rows of unknown moves that it is put down to. */
+#define DD_MOVING 1e3f
 #define DD_FIRST_READINGS 3
+#define DD_UNKNOWN_MOVES 10
 
 /* Limits an innovation, so that one false reading does little. A real change is followed ever
  * faster. `doubt` is its variance over the usual one. */
@@ -87,8 +89,8 @@ static void dd_correct_in_turn(const dd_model *c, const dd_state *s, const real 
     s->counters[DD_UNSTEADY] = unsteady;
 }
 
-/* That the plant rested before a reset is only a guess. If one of the first readings belies it, the
- * state is unknown, and the filter finds it as fast as the readings allow. */
+/* After a reset from one row, rest is only a guess. If one of the first readings belies it, the
+ * state is what unknown moves may have left, and the filter finds it as fast as the readings allow. */
 static void dd_doubt_rest(const dd_model *c, const dd_state *s, const real *y, const real *expected)
 {
     const int n = c->states, m = c->m, size = n + c->p;
@@ -97,7 +99,20 @@ static void dd_doubt_rest(const dd_model *c, const dd_state *s, const real *y, c
     for (int i = 0; i < c->p; i++)
         moving |= dd_abs((y[i] - c->low[m + i]) / c->span[m + i] - expected[i]) > c->quiet[i];
     if (!moving) return;
-    for (int j = 0; j < n * size; j++) s->covariance[j] = j % (size + 1) ? 0 : DD_MOVING;
+    const dd_layer filter = dd_filter(c);
+    float seen = 0;
+    for (int j = 0; j < n * size; j++) s->covariance[j] = 0;
+    for (int i = 0; i < m; i++) {
+        for (int j = 0; j < filter.inputs; j++) s->b[j] = j == n + i;
+        for (int age = 0; age < DD_UNKNOWN_MOVES; age++) {
+            dd_dense(&filter, s->b, s->c);
+            for (int j = 0; j < n + m; j++) s->b[j] = j < n ? s->c[j] : 0;
+            for (int j = 0; j < n; j++)
+                for (int k = 0; k < n; k++) s->covariance[j * size + k] += s->b[j] * s->b[k];
+        }
+    }
+    for (int j = 0; j < c->p; j++) seen += s->covariance[j * size + j];
+    for (int j = 0; j < n * size; j++) s->covariance[j] *= DD_MOVING / (seen + 1e-20f);
     s->counters[DD_GUESSED] = 0;
     s->counters[DD_UNSTEADY] = 1;
 }

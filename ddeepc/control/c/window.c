@@ -27,7 +27,6 @@ static inline int dd_reset(const dd_model *c, const dd_state *s, const real *u, 
     dd_adopt_default_checks(c, s);
     for (int i = 0; i < DD_HAS_LIMITS; i++) s->counters[i] = 0;
     for (int i = 0; i < c->states; i++) s->state[i] = 0;
-    s->counters[DD_GUESSED] = c->memory > 1 ? DD_FIRST_READINGS : 0;
     for (int i = 0; !started && i < p; i++) now[i] = (real)0.5;
     for (int k = first - n; k < rows; k++) {
         const int row = k > first ? k : first, estimated = DD_ESTIMATES && k > first;
@@ -49,9 +48,8 @@ static inline int dd_reset(const dd_model *c, const dd_state *s, const real *u, 
         dd_start_check(s->check_memory + DD_MEMORY_SIZE * i, c->low[m + i] + scaled * c->span[m + i]);
     }
     for (int i = 0; i < c->features; i++) s->x[i] = 0;
-    /* A network has learned to start from one row of a moving plant, and would answer on top. */
-    if (rows == 1 && c->layers) s->counters[DD_GUESSED] = 0;
     u_ref[m] = 0;
+    s->counters[DD_GUESSED] = rows == 1 && c->memory > 1 ? DD_FIRST_READINGS : 0;
     return s->counters[DD_STARTED] = 1;
 }
 

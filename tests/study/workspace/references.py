@@ -2,6 +2,7 @@
 
 import json
 import sys
+from dataclasses import replace
 
 import numpy as np
 
@@ -41,7 +42,10 @@ if __name__ == "__main__":
         setattr(ddeepc.Controller, name, measured(getattr(Kernel, name)))
     u = np.repeat(np.random.default_rng(0).uniform(0, 1, 30), 10)
     log = ddeepc.Log(u, np.convolve(u, [0, 0.5, 0.3])[: len(u)])
-    controller = ddeepc.fit(log, t_ini=3, horizon=3, batches=1, width=8, batch_size=8)
+    linear = ddeepc.identify(log)
+    # Only a model with nonlinear members gets a network, whose training is an entry point too.
+    model = replace(linear, network=tuple(linear.members(1)) * 2)
+    controller = ddeepc.fit(log, model=model, t_ini=3, horizon=3, batches=1, width=8, batch_size=8)
     controller.reset(0.5, 0.4)
     controller.set_limits(u_limits=(0, 1))
     controller.manual = controller.inputs
