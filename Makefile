@@ -3,6 +3,9 @@ export PATH := $(CURDIR)/.venv/bin:$(PATH)
 # The install compiles nothing. Unless bytecode is kept, every stage compiles its libraries anew.
 unexport PYTHONDONTWRITEBYTECODE
 
+CORE = tests/identification/test_properties.py tests/design/test_closed_loops.py \
+	tests/control/test_estimator.py tests/control/test_predictive.py tests/signals/test_signals.py
+
 .PHONY: run check test lint bench bench-control
 
 # The whole study. The table is printed last, and also when nothing was stale.
@@ -13,6 +16,10 @@ run: .venv/built
 # Three workers keep two cores busy, since many tests wait for a server.
 test: .venv/built
 	.venv/bin/pytest -q -n 3 --dist loadfile --no-loadscope-reorder
+
+# The core's properties and the lint, in under 90 seconds and with no servers.
+check: lint
+	.venv/bin/pytest -q -n 2 --dist loadfile $(CORE)
 
 lint: .venv/built
 	.venv/bin/ruff check .

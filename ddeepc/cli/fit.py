@@ -159,6 +159,8 @@ def main(args: argparse.Namespace) -> None:
         f"Wrote {args.out} ({controller.method}; step it every {controller.period:g} s; "
         f"t_ini {controller.t_ini}, horizon {controller.horizon}) and {report}."
     )
+    if peak := controller.sensitivity_peak:
+        print(f"Its sensitivity peak Ms on the model is {peak:.1f}. A higher --calm lowers that.")
     notes = [f for f in findings if f.severity == "note" and f not in diagnosis.findings]
     if notes:
         print(messages.listed(notes))

@@ -66,7 +66,9 @@ def test_options_reach_the_controller_and_names_stay_text(tmp_path, capsys):
     assert "&lt;script&gt;" in page
     assert names["T2"] in page
     assert re.findall(r'(?:src|href)="(.{10})', page) == ["data:image"] * 4
-    assert "Learning the controller: 100 %" in capsys.readouterr().out
+    said, peak = capsys.readouterr().out, f"{controller.sensitivity_peak:.1f}"
+    assert "Learning the controller: 100 %" in said
+    assert f"Ms on the model is {peak}" in said and f"Ms is <strong>{peak}" in page
 
 
 def test_doubtful_data_gives_a_loud_warning(shared_logs, tmp_path, capsys):

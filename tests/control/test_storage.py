@@ -66,9 +66,11 @@ def test_files_of_format_1_step_as_they_did_when_written(method, tmp_path):
         np.testing.assert_allclose(commands, record[method], atol=1e-4)
 
 
-def test_a_file_of_format_2_steps_as_it_did_when_written():
-    record = json.loads((FIXTURES / "2" / "steps.json").read_text())
-    controller = ddeepc.load(FIXTURES / "2" / "deep_rollout.ddeepc")
+@pytest.mark.parametrize("version", ["2", "3"])
+def test_a_file_of_a_later_format_steps_as_it_did_when_written(version):
+    record = json.loads((FIXTURES / version / "steps.json").read_text())
+    controller = ddeepc.load(FIXTURES / version / "deep_rollout.ddeepc")
+    assert controller.sensitivity_peak == record.get("sensitivity_peak")
     assert (controller.verdict, controller.disturbances) == (record["verdict"], ("load",))
     controller.reset(*record["reset"])
     commands = [controller.step(y, y_ref, d=d) for y, y_ref, d in record["steps"]]
