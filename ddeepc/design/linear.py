@@ -22,7 +22,7 @@ _SPARE_WEIGHT, _GLIDE = 0.01, 6.0
 _UNTRIED, _TRIED, _NEVER_TRIED = 0.05, 1 / 3, 1 / 50
 # An output with only a range is outside the loop until it nears a limit. So it costs no margin to
 # expect upsets of this many times the variance there, and they are seen in time.
-_WATCHFUL = 1e3
+_WATCHFUL = 60.0
 _QUIET = 6.0  # standard deviations, which noise alone does not reach
 
 

@@ -82,7 +82,8 @@ class LocalMargins:
         gains = self._gain + np.r_[np.zeros((2, *local.shape[1:])), local].mT @ self._whiten.T
         found = Loops(gains[:, None], self._increments, self._tuner.plants).margins[2:]
         for share, peak in self._tuner.needs.by_share():
-            needed = min(quantile(self._linear, share), 1 / peak)
-            if quantile(found, share) < needed - (1 - _TOLERANCE) * abs(needed):
+            # No unstable loop has less margin than another.
+            ours, linear = (quantile(each.clip(0), share) for each in (found, self._linear))
+            if ours < _TOLERANCE * min(linear, 1 / peak):
                 return None
         return found

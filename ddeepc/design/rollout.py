@@ -21,8 +21,9 @@ BATCHES_AN_EPOCH = 10
 # A batch of much longer episodes than this counts as two or three, which bounds the time.
 _STEPS_A_BATCH = 90
 _WORTHWHILE = 0.995  # of the linear controller's cost, on a member that took no part in training
-_AS_GOOD, _LATE_AS_GOOD = 1.02, 1.1
+_AS_GOOD = 1.02  # of its squared error
 _VALIDATION_EPISODES = 128
+_RIDGE = 0.01  # keeps the network from magnifying combinations that its episodes seldom show
 # Beside 1 for an error: the cost of an input's change, which is enough to stop it chattering for
 # no gain; and of passing both the log and the set-point by more than a little, where an unstable
 # plant may run away.
@@ -175,15 +176,17 @@ class DeepRollout(Module):
         return bool(helps and self._bears_delay()), local.numpy()
 
     def _bears_delay(self) -> bool:
-        """Say whether large moves leave it about as well off as the linear controller is when every
-        input comes a sample late. The margins speak only of small ones."""
+        """Say whether it gains more than it would lose if every input came a sample late.
+
+        The margins speak only of small moves.
+        """
         episodes = self.validation._replace(late=torch.ones_like(self.validation.late))
         traces = (
             self.run(episodes)[0],
             self.simulation.run(self.simulation.linear_policy(), episodes),
         )
         ours, linear = (episode_costs(x, episodes, self.source, self.settings.calm) for x in traces)
-        return bool(ours.mean() < _LATE_AS_GOOD * linear.mean())
+        return bool(ours.mean() * self.best_loss < linear.mean() * self.linear_costs.mean())
 
     @torch.no_grad()
     def layers(self) -> list[Layer]:
@@ -212,7 +215,7 @@ def _whitened_summary(simulation: Simulation, trace: Trace) -> Array:
     seen = seen[np.abs(seen[:, n:-m]).max(axis=1) < 3] @ summary  # not of loops that ran away
     spread = np.sqrt((seen**2).mean(axis=0)) + 1e-6
     values, vectors = np.linalg.eigh((seen / spread).T @ (seen / spread) / len(seen))
-    return summary / spread @ (vectors / np.sqrt(values + 0.01))
+    return summary / spread @ (vectors / np.sqrt(values + _RIDGE))
 
 
 def with_network(

@@ -24,7 +24,7 @@ _WIDTHS = np.gradient(FREQUENCIES) / np.pi
 _LASTING = _WIDTHS / np.sqrt(FREQUENCIES + 1e-3)
 # Beside 1 for an error: a set-point step's moves as a share of the input's range, and the logarithm
 # of the moves that noise causes. Both are just enough to stop an input from working for no gain.
-_EFFORT, _RESTLESSNESS = 0.08, 0.06
+_EFFORT, _RESTLESSNESS = 0.02, 0.06
 # Nothing stops an input that has no limits. This effort keeps it within so many logged ranges.
 _UNLIMITED_EFFORT, _UNLIMITED_REACH = 1.0, 3.0
 _FALSE_READING = 0.012  # of its logged range, by which one such reading may move an output

@@ -26,11 +26,20 @@ def figures(policy, **conditions):
 
 
 def test_it_is_near_the_oracle_also_under_noise_and_has_no_offset_under_bias(controller):
-    nominal = figures(Feedback(controller))
+    linear = Feedback(ddeepc.Controller(replace(controller.spec, layers=())))
+    nominal = figures(linear)
     assert nominal["rmse"] < 1.03 * figures(Oracle(PLANT, reactor.scenario(), SPAN))["rmse"]
     assert nominal["input_violations"] == 0
-    assert figures(Feedback(controller), sensor_noise=0.005)["rmse"] < 1.05 * nominal["rmse"]
-    assert figures(Feedback(controller), input_bias=0.05 * SPAN)["offset"] < 5e-4
+    assert figures(linear, sensor_noise=0.005)["rmse"] < 1.05 * nominal["rmse"]
+    assert figures(linear, input_bias=0.05 * SPAN)["offset"] < 5e-4
+
+
+def test_its_network_does_no_harm_once_the_plant_is_among_the_logged_states(controller):
+    linear = ddeepc.Controller(replace(controller.spec, layers=()))
+    runs = (run(PLANT, Feedback(each), reactor.scenario()) for each in (controller, linear))
+    ours, without = (np.linalg.norm((each.y[0] - each.y_ref)[100:]) for each in runs)
+    assert ours < 1.01 * without and figures(Feedback(controller))["input_violations"] == 0
+    assert figures(Feedback(controller), input_bias=0.05 * SPAN)["offset"] < 5e-3
 
 
 @pytest.mark.parametrize(

@@ -1,10 +1,10 @@
 """Workspaces that share a PostgreSQL database, and cannot see each other's folders."""
 
+import subprocess
 import sys
 from contextlib import contextmanager
 
 import pytest
-from click.testing import CliRunner
 
 import ddeepc
 from ddeepc.cli import main
@@ -64,7 +64,6 @@ def test_a_second_machine_loads_follows_judges_and_rolls_back(machine, files):
 
 def test_a_runs_files_are_listed_replaced_and_collected(machine, database, files):
     from mlflow.artifacts import list_artifacts, load_text
-    from mlflow.cli import gc
 
     with machine("first"), open_store() as client:
         run = register(client, "plots", "deepc", files[1]).run_id
@@ -79,7 +78,9 @@ def test_a_runs_files_are_listed_replaced_and_collected(machine, database, files
         ]
         assert load_text(f"{location}/a_b/x.txt") == "newer"
         client.delete_run(run)
-        assert CliRunner().invoke(gc, ["--backend-store-uri", database]).exit_code == 0
+        # In this process, the command would fix the store for all later tests.
+        collect = sys.executable, "-m", "mlflow", "gc", "--backend-store-uri", database
+        subprocess.run(collect, check=True, capture_output=True)
         assert not list_artifacts(location)
         assert ddeepc.load("models:/plots-deepc/1").method == "deepc"
 

@@ -66,7 +66,7 @@ static void dd_correct_in_turn(const dd_model *c, const dd_state *s, const real 
     for (int i = 0; i < p; i++) {
         const float usual = (float)c->innovations[i * p + i];
         real reading;
-        if (dd_unmeasured(s, m + i) || !dd_take(c, m + i, 1, y + i, &reading)) continue;
+        if (s->mode[m + i] || !dd_take(c, m + i, 1, y + i, &reading)) continue;
         for (int j = 0; j < size; j++) gain[j] = covariance[i * size + j] + covariance[(n + i) * size + j];
         const float variance = (float)dd_max(gain[i] + gain[n + i], DD_STEADY * usual);
         const float step = dd_credible(c, s, i, reading - now[i], (float)dd_max(variance / usual, 1)) / variance;
@@ -175,14 +175,15 @@ static inline int dd_observe(const dd_model *c, const dd_state *s, const real *y
     const int m = c->m, p = c->p, measured = dd_measured(c, s, y);
     int complete = measured, *counters = s->counters;
     if (counters[DD_NOT_AUTOMATIC]) dd_lose_outputs(c, s);
-    for (int i = m; counters[DD_NOT_AUTOMATIC] && i < m + p; i++) {
-        complete &= !dd_unmeasured(s, i);
-        if (s->mode[i] == DD_RETURNING && measured) {
-            s->mode[i] = DD_AUTOMATIC;
-            dd_apply_limits(c, s);
-        }
-    }
+    for (int i = m; counters[DD_NOT_AUTOMATIC] && i < m + p; i++) complete &= !s->mode[i];
     dd_estimate(c, s, y, complete);
+    /* A sensor may come back mended or replaced, so its first reading says nothing of the loads. */
+    for (int i = m; counters[DD_NOT_AUTOMATIC] && measured && i < m + p; i++) {
+        if (s->mode[i] != DD_RETURNING) continue;
+        dd_take(c, i, 1, y + i - m, s->window + c->t_ini * (m + p) + i - m);
+        s->mode[i] = DD_AUTOMATIC;
+        dd_apply_limits(c, s);
+    }
     if (!measured) {
         counters[DD_MISSED] += counters[DD_MISSED] + 1 < c->forecast_rows;
         return DD_HELD;
