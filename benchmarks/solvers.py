@@ -142,7 +142,7 @@ def on_the_reactor(bench, controller):
 
 def on_eastman():
     """Return a controller for Tennessee Eastman, and its steps while the feed varies."""
-    controller, plant = eastman.fit(eastman.step_test(10)), eastman.Eastman(0)
+    controller, plant = eastman.fit(eastman.step_test(10)), eastman.Eastman(22)
     u, y, driver = [eastman.USUAL], [plant.outputs()], controller.copy()
     wanted = np.r_[[*eastman.SET_POINTS.values()], y[0][4:]]
     driver.reset(u, y)
@@ -150,6 +150,7 @@ def on_eastman():
         plant.hold(u[-1], upset=8)
         y.append(plant.outputs())
         u.append(driver.step(y[-1], wanted))
+    assert not plant.tripped
     refs = (np.tile(row, (eastman.SCORED_ROWS, 1)) for row in (wanted, eastman.USUAL))
     return controller, Recording(np.array([u]), np.array([y]), *refs)
 

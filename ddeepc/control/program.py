@@ -24,7 +24,7 @@ from ddeepc.errors import DeePCError
 from ddeepc.signals.log import Array
 
 LANES = 16
-_COUNTERS = 17  # DD_STATUS to DD_UPDATES
+_COUNTERS = 18  # DD_STATUS to DD_UPDATES
 # An output this share of the logged range beyond it is far outside the data.
 DATA_MARGIN = 0.5
 

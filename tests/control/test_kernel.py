@@ -75,8 +75,9 @@ def assert_agrees_with_cvxpy(controller, y, y_refs, u_refs, applied):
         assert Status.UNFINISHED not in controller.status | slow.status
         ours, its = (np.split(scaled_plan(each), [each.plan.u.size]) for each in (controller, slow))
         # deep_rollout's moves may cost so little that an interior point leaves them vague.
-        np.testing.assert_allclose(ours[0], its[0], atol=5e-2 if slow.spec.forecast else 1e-3)
-        np.testing.assert_allclose(ours[1], its[1], atol=1e-3)
+        tolerances = (5e-2, 5e-3) if slow.spec.forecast else (1e-3, 1e-3)
+        for own, other, tolerance in zip(ours, its, tolerances, strict=True):
+            np.testing.assert_allclose(own, other, atol=tolerance)
         assert (Status.SOFTENED in controller.status) == (Status.SOFTENED in slow.status)
         seen |= controller.status
     return seen

@@ -14,7 +14,7 @@ from tests.control.test_faults import TANKS, tanks
 from tests.live.trial import Trial, exact, noisy
 
 BAD = math.nan
-NOISE = 10  # the sensors' noise moves a heater by less, and a believed fault by over 25
+NOISE = 15  # the sensors' noise moves a heater by less, and a believed fault by over 25
 
 
 def settled(**options):

@@ -16,11 +16,11 @@
  * reading replaces the estimate anyway, and float32 could no longer subtract. */
 #define DD_STEADY 1e-3f
 #define DD_UNKNOWN 1e4f
-/* The same for a plant that was not at rest; the readings after a reset that may show that; and the
- * rows of unknown moves that it is put down to. */
-#define DD_MOVING 1e3f
+/* The readings after a reset that may show that the plant did not rest. That is put down to so many
+ * rows of unknown moves, of this scaled size in six standard deviations, as `quiet` is. */
 #define DD_FIRST_READINGS 3
 #define DD_UNKNOWN_MOVES 10
+#define DD_UNKNOWN_MOVE 0.6f
 
 /* Limits an innovation, so that one false reading does little. A real change is followed ever
  * faster. `doubt` is its variance over the usual one. */
@@ -100,7 +100,7 @@ static void dd_doubt_rest(const dd_model *c, const dd_state *s, const real *y, c
         moving |= dd_abs((y[i] - c->low[m + i]) / c->span[m + i] - expected[i]) > c->quiet[i];
     if (!moving) return;
     const dd_layer filter = dd_filter(c);
-    float seen = 0;
+    float noise = 0;
     for (int j = 0; j < n * size; j++) s->covariance[j] = 0;
     for (int i = 0; i < m; i++) {
         for (int j = 0; j < filter.inputs; j++) s->b[j] = j == n + i;
@@ -111,8 +111,8 @@ static void dd_doubt_rest(const dd_model *c, const dd_state *s, const real *y, c
                 for (int k = 0; k < n; k++) s->covariance[j * size + k] += s->b[j] * s->b[k];
         }
     }
-    for (int j = 0; j < c->p; j++) seen += s->covariance[j * size + j];
-    for (int j = 0; j < n * size; j++) s->covariance[j] *= DD_MOVING / (seen + 1e-20f);
+    for (int j = 0; j < c->p; j++) noise += (float)(c->quiet[j] * c->quiet[j]) / (float)c->p;
+    for (int j = 0; j < n * size; j++) s->covariance[j] *= DD_UNKNOWN_MOVE * DD_UNKNOWN_MOVE / noise;
     s->counters[DD_GUESSED] = 0;
     s->counters[DD_UNSTEADY] = 1;
 }

@@ -36,8 +36,9 @@ static inline int dd_needs_targets(const dd_model *c, const dd_state *s)
 {
     const int last = s->counters[DD_STATUS];
     return c->kind == DD_PREDICTIVE && c->constrained &&
-           (c->aims || s->counters[DD_NOT_AUTOMATIC] || s->counters[DD_STEERED] ||
-            last & DD_SET_POINT_UNMET || (last & DD_PROJECTED && dd_ended_on_limit(c, s)));
+           (c->aims || s->counters[DD_NOT_AUTOMATIC] || s->counters[DD_CONFLICT] ||
+            s->counters[DD_STEERED] || last & DD_SET_POINT_UNMET ||
+            (last & DD_PROJECTED && dd_ended_on_limit(c, s)));
 }
 
 /* Solves one of the two QPs, nearest to the inputs in `goal`, and leaves its inputs there.
@@ -137,7 +138,12 @@ static int dd_aim(const dd_model *c, const dd_state *s)
 {
     const int m = c->m, p = c->p, steered = s->counters[DD_STEERED];
     real *target = s->window + c->t_ini * (m + p) + p, *rest = target + p;
-    const int steers = dd_meet_set_points(c, s) || c->aims > 1 || s->counters[DD_NOT_AUTOMATIC];
+    /* A passing upset can look like a load that no input could balance. So set-points give way to
+     * an output's limit only once the conflict has lasted; until then the plan keeps the limit. */
+    const int patience = DD_ESTIMATES ? c->forecast_rows / 3 : 0;
+    int *conflict = s->counters + DD_CONFLICT;
+    *conflict = dd_meet_set_points(c, s) ? *conflict + (*conflict <= patience) : 0;
+    const int steers = *conflict > patience || c->aims > 1 || s->counters[DD_NOT_AUTOMATIC];
     int status = 0;
     for (int j = 0; steers && j < p; j++) {
         const real missed = s->aim[m + j] - dd_shrunk(c, s, j, target[j]);
