@@ -73,11 +73,7 @@ def assert_agrees_with_cvxpy(controller, y, y_refs, u_refs, applied):
     for row in zip(y, y_refs, u_refs, applied, strict=True):
         controller.step(*row), slow.step(*row)
         assert Status.UNFINISHED not in controller.status | slow.status
-        ours, its = (np.split(scaled_plan(each), [each.plan.u.size]) for each in (controller, slow))
-        # deep_rollout's moves may cost so little that an interior point leaves them vague.
-        tolerances = (5e-2, 5e-3) if slow.spec.forecast else (1e-3, 1e-3)
-        for own, other, tolerance in zip(ours, its, tolerances, strict=True):
-            np.testing.assert_allclose(own, other, atol=tolerance)
+        np.testing.assert_allclose(scaled_plan(controller), scaled_plan(slow), atol=1e-3)
         assert (Status.SOFTENED in controller.status) == (Status.SOFTENED in slow.status)
         seen |= controller.status
     return seen
@@ -87,10 +83,12 @@ def assert_agrees_with_cvxpy(controller, y, y_refs, u_refs, applied):
 @pytest.mark.parametrize("method", ["deepc_regularized", *reactor.NETWORKS])
 def test_the_projection_agrees_with_cvxpy(method, rate):
     controller = reactor.controller(method, rate)
-    scenario = replace(reactor.scenario(reactor.Y_REFS[:3], hold=8), warmup=1)
+    # The first rows throw an estimator so far that its QP is beyond an interior point's accuracy.
+    warmup = 200 if controller.spec.estimator else 1
+    scenario = replace(reactor.scenario(reactor.Y_REFS[:3], hold=8), warmup=warmup)
     record = run(reactor.PLANT, Feedback(controller), scenario)
     controller.reset(record.warmup_u[0], record.warmup_y[0])
-    applied = np.vstack([record.warmup_u[0], record.u[0, :-1]])
+    applied = np.vstack([record.warmup_u[0, -1], record.u[0, :-1]])
     seen = assert_agrees_with_cvxpy(controller, record.y[0], record.y_ref, record.u_ref, applied)
     assert Status.PROJECTED in seen
 
