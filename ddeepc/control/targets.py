@@ -38,9 +38,11 @@ def _steady_state(spec: Spec, forecast: Forecast) -> tuple[Array, Array]:
     rows = int(np.clip(6 / abs(growth), len(forecast.steps), _FAR * len(forecast.steps)))
     seen = np.linalg.matrix_power(estimator.transition, rows)[: spec.p].T
     far = np.vstack([seen, estimator.by_move[:, : spec.m].T @ seen])
-    sizes = (np.linalg.norm(each[-spec.m :], axis=0).clip(1) for each in (last, far))
-    balance = np.divide(*sizes).clip(max=1)
-    return far * balance, balance
+    sizes = np.array([np.linalg.norm(each[-spec.m :], axis=0) for each in (last, far)])
+    # Of an output that has settled, later rows show only the slow modes that a log fixes worst.
+    drifts = sizes[1] > 2 * sizes[0]
+    balance = np.where(drifts, np.divide(*sizes.clip(1)), 1)
+    return np.where(drifts, far, last) * balance, balance
 
 
 def target_tables(spec: Spec) -> dict[str, NDArray[Any]]:
