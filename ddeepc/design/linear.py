@@ -62,9 +62,15 @@ def riccati(a: Array, g: Array, h: Array, doublings: int) -> Array:
         by_a, by_g = np.hsplit(np.linalg.solve(np.eye(len(a)) + g @ h, np.hstack([a, g])), 2)
         more = a.T @ h @ by_a
         a, g, h = a @ by_a, g + a @ by_g @ a.T, h + (more + more.T) / 2
-        if np.abs(more).max() < 1e-8 * np.abs(h).max():
+        # While a is large, an unstable mode that h hardly touches has yet to show.
+        if np.abs(more).max() < 1e-8 * np.abs(h).max() and np.linalg.norm(a) < 1:
             break
     return h
+
+
+def _stable(transition: Array) -> bool:
+    # An integrator that no input reaches stays on the unit circle, give or take rounding.
+    return bool(np.abs(np.linalg.eigvals(transition)).max() < 1.002)
 
 
 class LinearDesign:
@@ -103,9 +109,7 @@ class LinearDesign:
         terminal = riccati(a, b @ np.linalg.solve(weight, b.T), errors, 10)
         weights = weight, glide * (_GLIDE / len(self._steps)) ** 2, terminal
         gain = self._tracking.condensed(*weights).gain[:, :m].T
-        # An integrator that no input reaches stays on the unit circle, give or take rounding.
-        growth = np.abs(np.linalg.eigvals(a + a @ b @ gain[:, : len(a)])).max()
-        return Regulator(*weights, gain, growth < 1.002)
+        return Regulator(*weights, gain, _stable(a + a @ b @ gain[:, : len(a)]))
 
     def _estimator(self, expected: Filter) -> Estimator:
         (a, driven, own, owners), p = self.plant, self.spec.p
@@ -124,6 +128,8 @@ class LinearDesign:
         )
         innovations = spread[:p, :p] + measured
         gain = np.linalg.solve(innovations, (a @ spread[:, :p] + both).T).T
+        if not _stable(a - gain @ c):
+            raise np.linalg.LinAlgError("Rounding has spoiled the filter.")
         innovations /= innovations.diagonal().mean()
         quiet = _QUIET * np.sqrt(self.covariance.diagonal())
         return Estimator(a, driven, gain, innovations, np.full(p, NONE), quiet)
