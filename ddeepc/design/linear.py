@@ -23,6 +23,7 @@ _UNTRIED, _TRIED, _NEVER_TRIED = 0.05, 1 / 3, 1 / 50
 # An output with only a range is outside the loop until it nears a limit. So it costs no margin to
 # expect upsets of this many times the variance there, and they are seen in time.
 _WATCHFUL = 60.0
+_STRONG = 0.5  # of the largest response: the quickest such input says when a limit can be met
 _QUIET = 6.0  # standard deviations, which noise alone does not reach
 
 
@@ -91,7 +92,11 @@ class LinearDesign:
         self._tracking = Tracking(self._free, steps, self._knots, spec.cost.q, (transition, driven))
         # What counts is the way in which a response goes furthest, even if it then turns back.
         until = np.minimum(np.arange(rows)[:, None, None], np.abs(steps).argmax(axis=0))
-        skipped = rows_before_response(np.take_along_axis(steps, until, 0)).clip(max=rows // 2)
+        furthest = np.take_along_axis(steps, until, 0)
+        waits = np.array([rows_before_response(furthest[..., [i]]) for i in range(m)]).T
+        sizes = np.abs(furthest[-1])
+        strong = sizes >= _STRONG * sizes.max(axis=1, keepdims=True)
+        skipped = waits.min(axis=1, where=strong, initial=rows // 2)
         self.spec = replace(spec, limits=replace(spec.limits, skipped_rows=skipped))
         self._rest = np.median(logged, axis=0)
         variances, directions = np.linalg.eigh(np.atleast_2d(np.corrcoef(logged.T)))
