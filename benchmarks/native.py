@@ -61,8 +61,8 @@ FLAGS = ["-O3", "-march=native", "-fno-trapping-math", "-ffp-contract=fast"]
 CORTEX_M4 = ["-mcpu=cortex-m4", "-mthumb", "-mfloat-abi=hard", "-mfpu=fpv4-sp-d16", "-O2"]
 
 
-def replay_in_c(spec, recording, folder):
-    """Return [status, the step's µs, the floor's µs, the command] by repeat and step."""
+def replayer_in_c(spec, recording, folder):
+    """Return a function that gives [status, the step's µs, the floor's µs, the command] by step."""
     export_c(spec, folder, "bench")
     shapes = [weight.shape for weight, _ in compile_program(spec, adjustable=True).layers]
     layers = " ".join(f"DENSE({i}, {a}, {b})" for i, (a, b) in enumerate(shapes))
@@ -73,15 +73,19 @@ def replay_in_c(spec, recording, folder):
     )
     rows = recording.u[0], recording.y[0], recording.y_ref, recording.u_ref
     arrays = [np.ascontiguousarray(part, np.float32) for part in rows]
-    out = np.zeros((40, len(recording.y_ref), 3 + spec.m))
-    for repeat in out:
-        ctypes.CDLL(library).replay(*(a.ctypes for a in arrays), len(repeat), repeat.ctypes)
-    return out
+
+    def replay():
+        out = np.zeros((len(recording.y_ref), 3 + spec.m))
+        ctypes.CDLL(library).replay(*(a.ctypes for a in arrays), len(out), out.ctypes)
+        return out
+
+    return replay
 
 
 def time_c(spec, recording, folder):
     """Return median microseconds of a step without a projection, and of the floor."""
-    out = replay_in_c(spec, recording, folder)
+    replay = replayer_in_c(spec, recording, folder)
+    out = np.array([replay() for _ in range(40)])
     plain = out[..., 0].astype(int) & Status.PROJECTED.value == 0
     return np.median(out[..., 1][plain]), np.median(out[..., 2])
 

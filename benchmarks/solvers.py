@@ -11,6 +11,7 @@ import subprocess
 import sys
 import tempfile
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from time import perf_counter_ns, sleep
 
@@ -21,7 +22,7 @@ import scipy.sparse
 
 import ddeepc
 from benchmarks import eastman
-from benchmarks.native import FLAGS, replay_in_c
+from benchmarks.native import FLAGS, replayer_in_c
 from benchmarks.steps import StepBenchmark, one_core, table
 from ddeepc import Status
 from ddeepc.control.spec import Kind
@@ -94,25 +95,24 @@ class Problem:
 
         return step
 
-    def timed(self, solver, repeats=REPEATS):
-        """Return each step's microseconds, and the largest difference from our commands."""
-        times, commands = np.empty((repeats, len(self.z))), np.empty_like(self.commands)
-        for repeat in times:
-            step = solver()
-            for k, z in enumerate(self.z):
-                start = perf_counter_ns()
-                command = step(z)
-                repeat[k], commands[k] = (perf_counter_ns() - start) / 1e3, command
-        return np.median(times, axis=0), np.abs(commands - self.commands).max()
+    def timed(self, solver):
+        """Return each step's microseconds, and its command."""
+        times, commands, step = np.empty(len(self.z)), np.empty_like(self.commands), solver()
+        for k, z in enumerate(self.z):
+            start = perf_counter_ns()
+            command = step(z)
+            times[k], commands[k] = (perf_counter_ns() - start) / 1e3, command
+        return times, commands
 
     def timed_in_c(self, library, real):
         given = self.hessian, self.moves, self.table, self.lower, self.upper, self.z
         sizes = self.size, *self.table.shape, len(self.z), self.m
-        out = np.zeros((REPEATS, len(self.z), 1 + self.m))
-        for repeat in out:
-            arrays = [np.array(part, real, order="C") for part in given]
-            library.replay(*sizes, *(a.ctypes for a in arrays), repeat.ctypes)
-        return np.median(out[..., 0], axis=0), np.abs(out[0, :, 1:] - self.commands).max()
+        out, arrays = (
+            np.zeros((len(self.z), 1 + self.m)),
+            [np.array(x, real, order="C") for x in given],
+        )
+        library.replay(*sizes, *(a.ctypes for a in arrays), out.ctypes)
+        return out[:, 0], out[:, 1:]
 
 
 def daqp_libraries(sources, folder):
@@ -160,33 +160,29 @@ def compare(bench, libraries, title, controller, recording):
     problem, active = Problem(plain(spec), recording), replay(plain(spec), recording)[1][0]
 
     def ours(each):
-        return np.median([replay(each, recording)[0][0] for _ in range(REPEATS)], axis=0), np.nan
+        return lambda: (replay(each, recording)[0][0], None)
 
-    results = {"ours, as fitted": ours(controller), "ours, the peers' problem": ours(plain(spec))}
+    def ours_in_c(each, same):
+        replayed = replayer_in_c(each, recording, bench.folder)
+        return lambda: ((out := replayed())[:, 1], spec.u_scale.apply(out[:, 3:]) if same else None)
+
+    solvers = {"ours, as fitted": ours(controller), "ours, the peers' problem": ours(plain(spec))}
+    solvers["DAQP"] = partial(problem.timed, problem.daqp)
     if spec.forecast:
         (adjustable := controller.copy()).set_limits()
-        results["ours, ready for an operator's changes"] = ours(adjustable)
-    results |= {"DAQP": problem.timed(problem.daqp), "OSQP": problem.timed(problem.osqp, 1)}
-    if spec.forecast:
-        for name, each in ("as fitted", spec), ("the peers' problem", plain(spec).spec):
-            out = replay_in_c(each, recording, bench.folder)
-            gap = np.abs(spec.u_scale.apply(out[0, :, 3:]) - problem.commands).max()
-            results[f"C: ours, {name}"] = (
-                np.median(out[..., 1], axis=0),
-                np.nan if each is spec else gap,
-            )
+        solvers["ours, ready for an operator's changes"] = ours(adjustable)
+        solvers["C: ours, as fitted"] = ours_in_c(spec, False)
+        solvers["C: ours, the peers' problem"] = ours_in_c(plain(spec).spec, True)
     for real, library in libraries.items():
-        results[f"C: DAQP, {real.__name__}"] = problem.timed_in_c(library, real)
-    rows = [
-        [
-            name,
-            np.median(times),
-            np.median(times[active]) if active.any() else np.nan,
-            times.max(),
-            "" if np.isnan(gap) else f"{gap:.0e}",
-        ]
-        for name, (times, gap) in results.items()
-    ]
+        solvers[f"C: DAQP, {real.__name__}"] = partial(problem.timed_in_c, library, real)
+    # They take turns, since the machine's speed changes from one second to the next.
+    turns = [{name: solver() for name, solver in solvers.items()} for _ in range(REPEATS)]
+    turns[0]["OSQP"], rows = problem.timed(problem.osqp), []
+    for name, (_, commands) in turns[0].items():
+        times = np.median([turn[name][0] for turn in turns if name in turn], axis=0)
+        gap = "" if commands is None else f"{np.abs(commands - problem.commands).max():.0e}"
+        limited = np.median(times[active]) if active.any() else np.nan
+        rows.append([name, np.median(times), limited, times.max(), gap])
     title += f": {problem.size} unknowns, limits active in {active.mean():.0%} of the steps"
     table(title, ["solver", "median µs", "with active limits", "worst", "largest difference"], rows)
     return problem
