@@ -71,7 +71,7 @@ def target_tables(spec: Spec) -> dict[str, NDArray[Any]]:
     )
     grams = rows @ rows.T, rows * ease @ rows.T
     return tables | {
-        "settled": settled,
+        "settled": settled.T,
         "balance": balance,
         "aim_gram": np.array(
             [one + np.diag(soft) for one, soft in zip(grams, compliance, strict=True)]

@@ -83,7 +83,7 @@ typedef struct {
     const real *approach; /* DD_PREDICTIVE: a share, or 0; then the logged outputs' lows and highs */
     const int *tracked;   /* whether each output has a set-point */
     const real *targets;  /* scaled inputs; DD_NONE for none */
-    const real *settled;  /* [past increments, then inputs][outputs]: the steady state */
+    const real *settled;  /* [outputs][past increments, then inputs]: the steady state */
     const real *balance;  /* of each output: the share of a change that `settled` shows */
     const real *pole;     /* format 2: how each output's slope decays after the last row */
     const real *aim_gram, *aim_price, *aim_compliance; /* the two QPs of targets.c */
@@ -141,7 +141,18 @@ static inline real dd_clip(real value, real low, real high)
 
 static inline real dd_min(real a, real b) { return a < b ? a : b; }
 static inline real dd_max(real a, real b) { return a > b ? a : b; }
-static inline real dd_abs(real value) { return value < 0 ? -value : value; }
+static inline real dd_abs(real value) { return dd_max(-value, value); }
+
+/* Several sums run side by side, since one would wait for each addition. */
+static inline real dd_dot(const real *a, const real *b, int count)
+{
+    real sum[4] = {0}, rest = 0;
+    int j = 0;
+    for (; j + 4 <= count; j += 4)
+        for (int k = 0; k < 4; k++) sum[k] += a[j + k] * b[j + k];
+    for (; j < count; j++) rest += a[j] * b[j];
+    return (sum[0] + sum[1]) + (sum[2] + sum[3]) + rest;
+}
 
 /* False for NaN, for infinity, and for values too far from the data to be real. */
 static inline int dd_sane(real scaled) { return dd_abs(scaled) < (real)1e6; }

@@ -65,20 +65,13 @@ static void dd_flush(const dd_qp *q, int count)
     for (k = 0; k < count; k++) q->pending[k] = 0;
 }
 
-/* Solves L x = x in place. Four sums run side by side, since one would wait for each addition. */
+/* Solves L x = x in place. */
 static inline void dd_forward(const dd_qp *q, int count, real *x)
 {
     int first = 0;
     while (first < count && x[first] == 0) first++;
-    for (int i = first + 1; i < count; i++) {
-        const real *row = dd_factor_row(q, i);
-        real sum[4] = {0};
-        int j = first;
-        for (; j + 4 <= i; j += 4)
-            for (int k = 0; k < 4; k++) sum[k] += row[j + k] * x[j + k];
-        x[i] -= (sum[0] + sum[1]) + (sum[2] + sum[3]);
-        for (; j < i; j++) x[i] -= row[j] * x[j];
-    }
+    for (int i = first + 1; i < count; i++)
+        x[i] -= dd_dot(dd_factor_row(q, i) + first, x + first, i - first);
 }
 
 /* Solves L D L' x = x in place. */

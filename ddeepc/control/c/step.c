@@ -41,10 +41,13 @@ static inline int dd_passes_output_limit(const dd_model *c, const dd_state *s)
     for (int i = 0; i < p; i++) {
         const real low = s->low[c->m + i] - DD_SLIGHT, high = s->high[c->m + i] + DD_SLIGHT;
         const real now = s->window[c->t_ini * (c->m + p) + i];
-        int beyond = (now < low) | (now > high);
-        for (int j = c->knots * c->m + i; j < size; j += p)
-            beyond |= (s->plan[j] < low) | (s->plan[j] > high);
-        if (beyond && !s->mode[c->m + i]) s->gave_way[c->m + i] |= passes = DD_SOFTENED;
+        real least = now, most = now;
+        if (s->mode[c->m + i] || !(dd_sane(low) || dd_sane(high))) continue;
+        for (int j = c->knots * c->m + i; j < size; j += p) {
+            least = dd_min(least, s->plan[j]);
+            most = dd_max(most, s->plan[j]);
+        }
+        if (least < low || most > high) s->gave_way[c->m + i] |= passes = DD_SOFTENED;
     }
     return passes;
 }

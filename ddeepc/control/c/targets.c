@@ -61,7 +61,7 @@ static int dd_settle(const dd_model *c, const dd_state *s, int which)
     for (int i = 0; i < m; i++) plan[i] = s->goal[i];
     for (int j = 0; j < p; j++) {
         real y = y_free[j];
-        for (int i = 0; i < m; i++) y += (plan[i] - latest_u[i]) * c->settled[(past + i) * p + j];
+        for (int i = 0; i < m; i++) y += (plan[i] - latest_u[i]) * c->settled[j * (past + m) + past + i];
         plan[m + j] = plan[m + p + j] = y;
     }
     *warm &= ~(1 << which);
@@ -89,8 +89,7 @@ static int dd_meet_set_points(const dd_model *c, const dd_state *s)
     }
     for (int j = 0; j < p; j++) {
         const int in_service = !s->mode[m + j], tracked = in_service && c->tracked[j];
-        y_free[j] = now[j];
-        for (int k = 0; k < past; k++) y_free[j] += s->x[k] * c->settled[k * p + j];
+        y_free[j] = now[j] + dd_dot(s->x, c->settled + j * (past + m), past);
         lower[m + j] = in_service ? dd_shrunk(c, s, j, s->low[m + j]) : -DD_NONE;
         upper[m + j] = in_service ? dd_shrunk(c, s, j, s->high[m + j]) : DD_NONE;
         lower[m + p + j] = tracked ? dd_shrunk(c, s, j, target[j]) : -DD_NONE;
