@@ -122,6 +122,13 @@ def test_an_upset_far_beyond_a_quiet_log_gets_the_whole_range_of_the_input():
     assert errors.max() < 0.2 and np.abs(errors[60:]).max() < 0.005 and commands.min() < -0.7
 
 
+def test_a_limit_is_enforced_as_soon_as_a_strong_input_can_meet_it():
+    quick, late, weak = path(0.8, 6, delay=3), path(1, 6, delay=12), path(0.2, 6)
+    log = Case(Network([[quick, late, weak]]), hold=20, noise=0.002).log(1500)
+    controller = ddeepc.fit(log, u_limits=(-1, 1), y_limits=(-1, 1))
+    assert 3 <= controller.spec.limits.skipped_rows[0] <= 5
+
+
 def test_a_far_level_is_no_unmet_set_point_but_a_flow_that_cannot_be_balanced_is():
     plant = Network([[path(0.05, 4, integrate=True)]])
     log = CASES["integrator"].log(2000)

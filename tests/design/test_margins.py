@@ -4,11 +4,13 @@ from functools import cache
 
 import numpy as np
 import pytest
+import scipy.linalg
 from hypothesis import given
 from hypothesis import strategies as st
 
 import ddeepc
 from ddeepc.control.predictive import condense
+from ddeepc.design.linear import riccati
 from ddeepc.design.margins import Increments, Loops, Plants, peak, resolvent
 from ddeepc.identification.state_space import Linearisation
 from ddeepc.plants import ConicalTank, simulate
@@ -97,6 +99,13 @@ def test_nyquists_test_agrees_with_the_closed_loops_eigenvalues(seed):
     loop = np.vstack([a @ x + b @ (u + move), ahead + own.by_move @ move, u + move])
     growth = np.abs(np.linalg.eigvals(loop)).max()
     assert stable == (growth < 1) or abs(growth - 1) < 2e-3
+
+
+@given(st.floats(1.01, 1.3), st.floats(-14, 0))
+def test_the_riccati_solution_stabilises_a_mode_that_its_weight_hardly_touches(growth, weight):
+    a, b, h = np.diag([0.3, growth]), np.ones((2, 1)), np.diag([1, 10**weight])
+    exact = scipy.linalg.solve_discrete_are(a, b, h, np.eye(1))
+    assert riccati(a, b @ b.T, h, 16) == pytest.approx(exact, rel=1e-3, abs=1e-6)
 
 
 @cache
