@@ -6,6 +6,8 @@ dask_scheduler: null     # an address such as tcp://10.0.0.5:8786 moves the task
 methods:                 # q, r and the other weights apply to scaled values
   deepc: {q: 5.0, r: 1.0}
   deepc_regularized: {q: 5.0, r: 1.0, g_weight: 0.01, slack_weight: 1000.0}
+  spc: {q: 5.0, r: 1.0}
+  gamma_ddpc: {q: 5.0, r: 1.0, beta_2: 0.0001, beta_3: 1.0}
   deep_i:
     q: 5.0
     r: 1.0
@@ -23,6 +25,14 @@ methods:                 # q, r and the other weights apply to scaled values
     batch_size: 200
     learning_rate: 0.0001
     select: true
+  deep_incremental:
+    q: 5.0
+    r: 0.02
+    noise: 0.001
+    hidden: [64, 64]
+    epochs: 150
+    batch_size: 200
+    learning_rate: 0.003
   deep_rollout:
     calm: 1.0
     width: 32
@@ -65,7 +75,7 @@ plants:
       hankel_samples: 200
     hankel: {t_ini: 10, horizon: 10}
     control:
-      methods: [deepc, deepc_regularized, deep_i, deep_ii, deep_rollout]
+      methods: [deepc, deepc_regularized, deep_i, deep_ii, deep_incremental, deep_rollout]
       u_limits: {low: 0.0, high: 1.0}
       y_limits: {low: 0.0, high: 100.0}
       y_scale: {low: 27.0, high: 57.0}
@@ -94,7 +104,7 @@ plants:
       hankel_samples: 200
     hankel: {t_ini: 10, horizon: 10}
     control:
-      methods: [deepc, deepc_regularized, deep_i, deep_ii, deep_rollout]
+      methods: [deepc, deepc_regularized, deep_i, deep_ii, deep_incremental, deep_rollout]
       u_limits: {low: [2600000, 700000, 2600000], high: [3100000, 1300000, 3100000]}
       y_limits: {low: [480.0, 472.0, 474.0], high: [494.0, 486.0, 488.0]}
       y_scale: {low: [465.0535, 457.9199, 459.7163], high: [497.1677, 489.6278, 491.6341]}
@@ -128,7 +138,7 @@ plants:
       hankel_samples: 200
     hankel: {t_ini: 10, horizon: 10}
     control:
-      methods: [deepc_regularized, deep_rollout]
+      methods: [deepc_regularized, deep_incremental, deep_rollout]
       u_limits: {low: 0.0, high: 8.0}
     scenario:
       hold: 60

@@ -29,11 +29,12 @@ from ddeepc.study.sweep.markdown import markdown_table
 from ddeepc.training.networks import bare_forward
 
 PLANT = "reactor_separator"
-NETWORKS = "deep_i", "deep_ii", "deep_rollout"
+NETWORKS = "deep_i", "deep_ii", "deep_incremental", "deep_rollout"
 METHODS = "deepc", "deepc_regularized", *NETWORKS
 SHORT_TRAINING = {
     "deep_i": {"epochs": 100, "select": False},
     "deep_ii": {"epochs": 100, "select": False},
+    "deep_incremental": {"epochs": 20},
     "deep_rollout": {"network": False},
 }
 

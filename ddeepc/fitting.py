@@ -49,8 +49,9 @@ def fit(
     Parameters
     ----------
     log : Log or list of Log
-    method : {"deep_rollout", "deep_i", "deep_ii", "deepc", "deepc_regularized"}
-        Only deep_rollout uses the logs' measured disturbances.
+    method : str
+        "deep_rollout", "deep_incremental", "deep_i", "deep_ii", "deepc", "deepc_regularized", "spc"
+        or "gamma_ddpc". Only deep_rollout uses the logs' measured disturbances.
     model : Model
         What `identify` gave for these logs; by default it is called here.
     u_limits, y_limits : (low, high), or {name: (low, high)}, in the plant's units

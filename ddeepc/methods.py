@@ -29,7 +29,9 @@ from ddeepc.training import problem as make
 from ddeepc.training.monitor import Monitor
 from ddeepc.training.settings import (
     DeePCSettings,
+    GammaSettings,
     ImitationSettings,
+    IncrementalSettings,
     RegularizedSettings,
     RolloutSettings,
     Settings,
@@ -101,7 +103,9 @@ def train(
             hankel = hankel_to_fit(log, hankel_log, *rows)
         matrix = make.scaled_hankel(hankel, scales, *rows)
         if hankel_log is None:
-            count = MOST_COLUMNS if kind is Kind.LINEAR else make.NETWORK_COLUMNS
+            count = (
+                make.NETWORK_COLUMNS if kind in (Kind.PERCEPTRON, Kind.PREDICTIVE) else MOST_COLUMNS
+            )
             matrix = make.choose_columns(matrix, count)
         origin = {
             "ddeepc": __version__,
@@ -121,6 +125,11 @@ def train(
             from ddeepc.training.imitation import train_imitation
 
             spec = train_imitation(make.Problem(spec, log, seed, model), chosen, monitor)
+        elif isinstance(chosen, IncrementalSettings):
+            from ddeepc.training.incremental import train_incremental
+
+            problem = make.Problem(with_dead_time(spec), log, seed, model)
+            spec = train_incremental(problem, chosen, monitor)
         elif isinstance(chosen, RolloutSettings):
             spec = _with_window(
                 replace(spec, input_targets=targets), everything, model(), t_ini, horizon
@@ -155,7 +164,13 @@ def _cost(settings: Settings, weights: Array) -> Cost:
     q = settings.q * weights
     if isinstance(settings, ImitationSettings):
         return Cost(q, settings.r, _PROJECTION_PRICE)
+    if isinstance(settings, IncrementalSettings):
+        size = float(q.mean())
+        soft = {"slack_weight": settings.noise**-2, "compliance": _COMPLIANCE / size}
+        return Cost(q, settings.r, _ROLLOUT_PRICE * size, **soft)
     price = _DEEPC_PRICE * float(np.max(q))
     if isinstance(settings, RegularizedSettings):
         return Cost(q, settings.r, price, settings.g_weight, settings.slack_weight)
+    if isinstance(settings, GammaSettings):
+        return Cost(q, settings.r, price, settings.beta_2, settings.beta_3)
     return Cost(q, settings.r, price)

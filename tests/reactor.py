@@ -44,9 +44,10 @@ QUICK = {
     "deepc_regularized": {"r": 0.01},
     "deep_i": {"epochs": 150, "select": False, "hidden": (40, 24), "learning_rate": 1e-3},
     "deep_ii": {"epochs": 150, "select": False, "hidden": (100,), "learning_rate": 1e-3},
+    "deep_incremental": {"epochs": 20},
     "deep_rollout": {"network": False},
 }
-NETWORKS = ["deep_i", "deep_ii", "deep_rollout"]
+NETWORKS = ["deep_i", "deep_ii", "deep_incremental", "deep_rollout"]
 
 
 def scenario(y_refs=Y_REFS, hold=100):

@@ -208,6 +208,7 @@ class Workspace:
         with self.params() as params:
             for method in ("deep_i", "deep_ii"):
                 params["methods"][method] |= {"epochs": 2, "hidden": [16], "select": False}
+            params["methods"]["deep_incremental"] |= {"epochs": 2, "hidden": [16]}
             params["methods"]["deep_rollout"] |= {"batches": 5, "width": 16, "batch_size": 16}
             params["tuning"] = {"r": [0.01, 1.0], "g_weight": [0.01], "slack_weight": [1000.0]}
             params["validation"] |= {"setpoints": 2, "hold": 20}

@@ -30,7 +30,7 @@ class Features:
     low: Array
     high: Array
     increments: int
-    """How many leading features vanish at rest on target; only deep_rollout has them."""
+    """How many leading features vanish at rest on target."""
     states: int
 
     def __len__(self) -> int:
@@ -88,11 +88,12 @@ def features_of(spec: Spec) -> Features:
             *([] if gated else [(u[-m:], u_ref, free)]),
         ]
         increments = spec.states + sum(len(plus) for plus, _, _ in parts)
-        parts += [
-            (u[-m:], zero, _GATED_INPUT_RANGE if gated else _OPERATING_RANGE),
-            (y[-p:], zero, _OPERATING_RANGE),
-            (now_d, zero, _OPERATING_RANGE),
-        ]
+        if spec.kind is not Kind.INCREMENTAL:
+            parts += [
+                (u[-m:], zero, _GATED_INPUT_RANGE if gated else _OPERATING_RANGE),
+                (y[-p:], zero, _OPERATING_RANGE),
+                (now_d, zero, _OPERATING_RANGE),
+            ]
     columns = [np.broadcast_arrays(plus, minus, *bounds) for plus, minus, bounds in parts]
     plus, minus, low, high = (np.concatenate(column) for column in zip(*columns, strict=True))
     return Features(plus.astype(np.intc), minus.astype(np.intc), low, high, increments, spec.states)

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from ddeepc.control.checks import default_rules
 from ddeepc.control.estimator import estimator_tables, filter_matrix
 from ddeepc.control.features import features_of, window_size
+from ddeepc.control.incremental import in_differences
 from ddeepc.control.predictive import (
     Rows,
     checked_rows,
@@ -220,9 +221,12 @@ def folded_layers(spec: Spec, reduction: Reduction) -> list[Layer]:
     So the paper's networks never form g, and deep_rollout's gives the plan's changes at once.
     """
     layers = list(spec.layers)
-    if spec.kind is Kind.PERCEPTRON:
-        weight, bias = ((part @ spec.future.T).astype(np.float32) for part in layers[-1])
-        layers[-1] = weight, bias
+    if spec.kind in (Kind.PERCEPTRON, Kind.INCREMENTAL):
+        plain = spec.kind is Kind.PERCEPTRON
+        future = spec.future if plain else in_differences(spec, spec.hankel)[1]
+        for i in [-1] if plain else [-2, -1]:
+            weight, bias = ((part @ future.T).astype(np.float32) for part in layers[i])
+            layers[i] = weight, bias
     elif condensed := reduction.condensed:
         knots = condensed.gain
         if layers:

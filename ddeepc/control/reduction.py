@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ddeepc.control.incremental import Operators
 from ddeepc.control.predictive import Condensed, checked_rows, condense
-from ddeepc.control.spec import Kind, Spec
+from ddeepc.control.spec import METHODS, Kind, Spec
 from ddeepc.signals.hankel import RANK_TOLERANCE
 from ddeepc.signals.log import Array
 
@@ -43,22 +44,24 @@ def reduce(spec: Spec) -> Reduction:
     condensed = condense(spec) if spec.forecast else None
     response, metric = correction_cost(spec, condensed)
     root = np.linalg.inv(np.linalg.cholesky(metric)).T
-    return Reduction(np.vstack([root, response @ root]), condensed=condensed)
+    basis = Operators.of(spec).by_inputs @ root if spec.kind is Kind.INCREMENTAL else None
+    return Reduction(np.vstack([root, response @ root]), basis, condensed=condensed)
 
 
 def correction_cost(spec: Spec, condensed: Condensed | None) -> tuple[Array, Array]:
-    """Return deep_rollout's planned outputs per planned input, and the cost of a correction."""
+    """Return the planned outputs per planned input, and the cost of a correction."""
     if condensed:
         size = len(condensed.hessian)
         checked = condensed.forced.reshape(-1, spec.p, size)[checked_rows(spec)]
         return checked.reshape(-1, size), condensed.hessian
     moves = spec.horizon * spec.m
-    response = spec.layers[-1][0][-moves:].T.astype(float)
+    gated = spec.kind is Kind.GATED
+    response = spec.layers[-1][0][-moves:].T.astype(float) if gated else Operators.of(spec).response
     changes = np.eye(moves) - np.eye(moves, k=-spec.m)
     metric = response.T @ (np.tile(spec.cost.q, spec.horizon)[:, None] * response)
     metric += spec.cost.r * changes.T @ changes
     first = np.arange(spec.m)
-    metric[first, first] *= FIRST_MOVE_WEIGHT
+    metric[first, first] *= FIRST_MOVE_WEIGHT if gated else 1
     return response, metric
 
 
@@ -72,20 +75,42 @@ def _deepc(spec: Spec) -> Reduction:
     u_ref, y_ref = select[past:-p], select[-p:]
     reference = np.vstack([u_ref] * spec.horizon + [y_ref] * spec.horizon)
     root = np.sqrt(spec.along_plan(cost.r, cost.q))[:, None]
+    # Each term is a pair of maps, from g and from the features, whose results should agree.
+    matching, weighed = (hankel[:past], select[:past]), np.eye(len(values))
     exact = n * m if cost.slack_weight else past
-    slack, size = np.sqrt(cost.slack_weight), len(values)
-    a = np.vstack(
-        [root * hankel[past:], slack * hankel[exact:past], np.sqrt(cost.g_weight) * np.eye(size)]
+    fixed, slack = ([each[rows] for each in matching] for rows in np.s_[:exact, exact:])
+    if METHODS[spec.method].subspace:
+        weighed, beyond = subspaces(spec, hankel)
+        fixed, slack = [*matching], [beyond, np.zeros((len(beyond), len(select)))]
+        if not cost.slack_weight:
+            fixed = [*map(np.vstack, zip(fixed, slack, strict=True))]
+    small = weighed, np.zeros((len(weighed), len(select)))
+    a, b = (
+        np.vstack([root * plan, np.sqrt(cost.slack_weight) * off, np.sqrt(cost.g_weight) * size])
+        for plan, off, size in zip((hankel[past:], reference), slack, small, strict=True)
     )
-    b = np.vstack([root * reference, slack * select[exact:past], np.zeros((size, len(select)))])
 
-    e_left, e_values, e_right = thin_svd(hankel[:exact], values[0])
-    particular = e_right.T @ (e_left.T @ select[:exact] / e_values[:, None])
+    e_left, e_values, e_right = thin_svd(fixed[0], values[0])
+    particular = e_right.T @ (e_left.T @ fixed[1] / e_values[:, None])
     null = np.linalg.svd(e_right)[2][len(e_values) :].T
     a_left, a_values, a_right = thin_svd(a @ null, values[0] * root.min())
     basis = null @ (a_right.T / a_values)
     gain = particular + basis @ (a_left.T @ (b - a @ particular))
     return Reduction(hankel[past:] @ basis, right.T @ basis, right.T @ gain)
+
+
+def subspaces(spec: Spec, hankel: Array) -> tuple[Array, Array]:
+    """Return the maps from g to gamma 2 and gamma 3 (Breschi, Chiuso and Formentin, 2023).
+
+    Once the past is matched, the first is what the planned inputs need. The second changes the
+    planned outputs alone, so it holds only the log's noise. Subspace predictive control has none.
+    """
+    past, size = spec.t_ini * (spec.m + spec.p), np.linalg.norm(hankel, 2)
+    first = thin_svd(hankel[:past], size)[2]
+    inputs = hankel[past : past + spec.horizon * spec.m]
+    second = thin_svd(inputs - inputs @ first.T @ first, size)[2]
+    known, root = np.vstack([first, second]), np.sqrt(spec.hankel.shape[1])
+    return root * second, root * np.linalg.svd(known)[2][len(known) :]
 
 
 def thin_svd(matrix: Array, size: float | None = None) -> tuple[Array, Array, Array]:
@@ -104,7 +129,10 @@ def operator(spec: Spec, reduction: Reduction, state: Mapping[str, Array], plan:
         wanted = np.r_[u[-rows * spec.m :], y[-rows * spec.p :], plan]
         return np.asarray(np.linalg.lstsq(spec.hankel, wanted, RANK_TOLERANCE)[0], float)
     g: NDArray[Any] = state["x"] if reduction.gain is None else reduction.gain @ state["x"]
-    for i, (weight, bias) in enumerate(spec.layers):
+    layers, direct = [*spec.layers], 0.0
+    if spec.kind is Kind.INCREMENTAL:
+        direct = g @ layers.pop()[0]
+    for i, (weight, bias) in enumerate(layers):
         g = (np.maximum(g, 0) if i else g) @ weight + bias
     correction = plan - state["proposal"][:size]
-    return g + reduction.basis @ np.linalg.lstsq(reduction.moves, correction)[0]
+    return g + direct + reduction.basis @ np.linalg.lstsq(reduction.moves, correction)[0]

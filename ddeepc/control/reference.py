@@ -7,8 +7,8 @@ import cvxpy as cp
 import numpy as np
 
 from ddeepc.control.program import plan_limits, plan_rows
-from ddeepc.control.reduction import Reduction, correction_cost, thin_svd
-from ddeepc.control.spec import Kind, Spec
+from ddeepc.control.reduction import Reduction, correction_cost, subspaces, thin_svd
+from ddeepc.control.spec import METHODS, Kind, Spec
 from ddeepc.control.status import Status
 from ddeepc.signals.log import Array
 
@@ -36,6 +36,7 @@ class Reference:
             Kind.PERCEPTRON: self._nearest_operator,
             Kind.GATED: self._least_correction,
             Kind.PREDICTIVE: self._least_correction,
+            Kind.INCREMENTAL: self._least_correction,
         }[spec.kind]
         self._plan, cost, constraints = formulate()
         cost += cp.sum_squares(self._spring)
@@ -51,11 +52,16 @@ class Reference:
         mismatch = spec.hankel[: self._past.size] @ g - self._past
         root = np.sqrt(spec.along_plan(weights.r, weights.q))
         cost = cp.sum_squares(cp.multiply(root, plan - self._target))
+        # Exact data makes some of the equalities repeat others, and a measured past need not meet
+        # those. Like the kernel, keep the independent ones.
+        matched = [thin_svd(spec.hankel[: self._past.size])[0].T @ mismatch == 0]
+        if METHODS[spec.method].subspace:
+            second, third = (each @ g for each in subspaces(spec, spec.hankel))
+            cost += weights.g_weight * cp.sum_squares(second)
+            cost += weights.slack_weight * cp.sum_squares(third)
+            return plan, cost, matched if weights.slack_weight else [*matched, third == 0]
         if not weights.slack_weight:
-            # Exact data makes some of these equalities repeat others, and a measured past need
-            # not meet those. Like the kernel, keep the independent ones.
-            independent = thin_svd(spec.hankel[: self._past.size])[0].T
-            return plan, cost, [independent @ mismatch == 0]
+            return plan, cost, matched
         inputs = spec.t_ini * spec.m
         cost += weights.g_weight * cp.sum_squares(g)
         cost += weights.slack_weight * cp.sum_squares(mismatch[inputs:])

@@ -26,18 +26,24 @@ class Kind(IntEnum):
     GATED = 2
     """deep_rollout as format 1 stores it."""
     PREDICTIVE = 3
+    INCREMENTAL = 4
 
 
 class Method(NamedTuple):
     kind: Kind
     needs_u_ref: bool
+    subspace: bool = False
+    """Whether g is split as in `reduction.subspaces`."""
 
 
 METHODS = {
     "deepc": Method(Kind.LINEAR, True),
     "deepc_regularized": Method(Kind.LINEAR, True),
+    "spc": Method(Kind.LINEAR, True, subspace=True),
+    "gamma_ddpc": Method(Kind.LINEAR, True, subspace=True),
     "deep_i": Method(Kind.PERCEPTRON, True),
     "deep_ii": Method(Kind.PERCEPTRON, False),
+    "deep_incremental": Method(Kind.INCREMENTAL, False),
     "deep_rollout": Method(Kind.PREDICTIVE, False),
 }
 
@@ -66,12 +72,13 @@ class Cost:
     q: Array
     """One for each output. deep_rollout's may be zero."""
     r: float
-    """On the inputs' distance from `u_ref`; for deep_rollout, the scale of that on changes."""
+    """On the inputs' distance from `u_ref`; without one, the scale of that on changes."""
     price: float
     """Of an output's excess over its limit."""
     g_weight: float = 0.0
+    """For gamma_ddpc, that of gamma 2."""
     slack_weight: float = 0.0
-    """Zero makes the past outputs an equality."""
+    """On the past outputs, or for gamma_ddpc that of gamma 3. Zero allows no slack."""
     compliance: float = 0.0
     """Softens an output limit: an excess e costs e^2 / (2 compliance), at most `price` a unit."""
 

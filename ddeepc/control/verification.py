@@ -1,6 +1,6 @@
 """Checking that a stored controller's parts agree: the kernel trusts every size in it."""
 
-from itertools import chain
+from itertools import chain, pairwise
 from typing import Any
 
 import numpy as np
@@ -54,6 +54,7 @@ def verify(spec: Spec) -> None:
         and (spec.targets.shape == (m,) and not np.isinf(spec.targets).any())
         and (forecast or not spec.input_targets)
         and spec.hankel.any()
+        and (spec.kind is not Kind.INCREMENTAL or cost.slack_weight > 0)
         and ((limits.skipped_rows >= 0) & (limits.skipped_rows < rows)).all()
         and (limits.u_low < limits.u_high).all()
         and (limits.y_low < limits.y_high).all()
@@ -113,6 +114,9 @@ def _layer_shapes(spec: Spec) -> list[tuple[int, int]]:
         raise ValueError("its network is incomplete")
     if spec.kind is Kind.PERCEPTRON:
         return list(zip([len(features), *hidden], [*hidden, spec.hankel.shape[1]], strict=True))
+    if spec.kind is Kind.INCREMENTAL:
+        sizes = [len(features), hidden[0], *hidden[1:-1], spec.hankel.shape[1]]
+        return [*pairwise(sizes), (sizes[0], sizes[-1])]
     n, width, moves = features.increments, hidden[0], spec.horizon * spec.m
     gates = [(len(features), width), (width, width), (n, width)]
     if spec.forecast:

@@ -16,6 +16,7 @@ _STYLES = {
     "deep_i": ("#0072b2", "--"),
     "deep_ii_unconstrained": ("#e69f00", "-"),
     "deep_ii": ("#cc79a7", "--"),
+    "deep_incremental": ("#cc79a7", "-"),
     "deep_rollout_linear": ("#e69f00", "-"),
     "deep_rollout": ("#0072b2", "-"),
     "oracle": ("#d55e00", "--"),

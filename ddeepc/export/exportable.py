@@ -10,7 +10,7 @@ def require_exportable(spec: Spec) -> None:
     if spec.kind is Kind.LINEAR:
         raise DeePCError(
             f"{spec.method} has no network, and its QP needs more precision than float32. "
-            "Export a controller fitted with deep_rollout, deep_i or deep_ii."
+            "Export a controller fitted with one of the deep_ methods."
         )
     for names, scale in zip(
         (spec.inputs, spec.outputs, spec.disturbances),

@@ -108,6 +108,16 @@ def _state(add: _Graph, spec: Spec, scaled: dict[str, str]) -> str:
     return add("MatMul", add("Concat", *changes, axis=1), unrolled(spec))
 
 
+def _hankel_plan(add: _Graph, spec: Spec, x: str) -> tuple[str, str]:
+    """Add a network that gives g; return U_f g and Y_f g."""
+    layers, inputs = folded_layers(spec, reduce(spec)), spec.horizon * spec.m
+    direct = add.dense(x, layers.pop()) if spec.kind is Kind.INCREMENTAL else None
+    for i, layer in enumerate(layers):
+        x = add.dense(add("Relu", x) if i else x, layer)
+    x = add("Add", x, direct) if direct else x
+    return add.columns(x, 0, inputs), add.columns(x, inputs, len(spec.future))
+
+
 def _rollout_changes(add: _Graph, spec: Spec, x: str) -> tuple[str, str]:
     """Add deep_rollout; return its planned inputs and outputs, less the latest ones."""
     reduction, size = reduce(spec), features_of(spec).increments
@@ -135,11 +145,10 @@ def onnx_model(spec: Spec) -> onnx.ModelProto:
     scales = {"u": spec.u_scale, "y": spec.y_scale}
     x, scaled = _features(add, spec)
     if spec.kind is Kind.PERCEPTRON:
-        for i, layer in enumerate(folded_layers(spec, reduce(spec))):
-            x = add.dense(add("Relu", x) if i else x, layer)
-        u, y = add.columns(x, 0, horizon * m), add.columns(x, horizon * m, horizon * (m + p))
+        u, y = _hankel_plan(add, spec, x)
     else:
-        moves, rises = _rollout_changes(add, spec, x)
+        changes = _hankel_plan if spec.kind is Kind.INCREMENTAL else _rollout_changes
+        moves, rises = changes(add, spec, x)
         latest = np.tile(np.arange(m), horizon) + (spec.t_ini - 1) * m
         u = add("Add", moves, add("Gather", scaled["u_past"], latest, axis=1))
         y = add("Add", rises, add("Gather", scaled["y"], np.tile(np.arange(p), horizon), axis=1))

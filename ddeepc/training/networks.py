@@ -52,6 +52,17 @@ class Gated(nn.Module):
         return self.moves(torch.cat([increments, gains * self.signal(increments)], dim=-1))
 
 
+class Incremental(nn.Module):
+    """deep_incremental's network, from features to g."""
+
+    def __init__(self, layers: Sequence[Layer]) -> None:
+        super().__init__()
+        self.perceptron, self.direct = perceptron(layers[:-1]), to_linear(layers[-1])
+
+    def forward(self, features: Tensor) -> Tensor:
+        return self.perceptron(features) + self.direct(features)
+
+
 def torch_network(controller: Controller) -> nn.Module:
     """Return the controller's network. deep_rollout's has its linear controller folded in."""
     spec = controller.spec
@@ -59,6 +70,8 @@ def torch_network(controller: Controller) -> nn.Module:
         raise DeePCError(f"{spec.method} has no network. Choose one of the deep_ methods.")
     if spec.kind is Kind.PERCEPTRON:
         return perceptron(spec.layers)
+    if spec.kind is Kind.INCREMENTAL:
+        return Incremental(spec.layers)
     layers = folded_layers(spec, controller._program.reduction)
     if len(layers) > 1:
         return Gated(layers)

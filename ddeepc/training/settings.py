@@ -27,6 +27,13 @@ class RegularizedSettings(DeePCSettings):
     """Weight of the slack on past outputs."""
 
 
+class GammaSettings(DeePCSettings):
+    beta_2: Annotated[float, Field(ge=0)] = 1e-4
+    """Weight of the part of g that gives the planned inputs."""
+    beta_3: PositiveFloat = 1.0
+    """Weight of the part that changes only the planned outputs."""
+
+
 class ImitationSettings(DeePCSettings):
     """The paper's Deep DeePC-I and -II; II has no use for `r`."""
 
@@ -38,6 +45,17 @@ class ImitationSettings(DeePCSettings):
     learning_rate: PositiveFloat = 1e-4
     select: bool = True
     """Choose among starts and checkpoints in closed loop on a predictor learned from the log."""
+
+
+class IncrementalSettings(DeePCSettings):
+    r: PositiveFloat = 0.02
+    """Weight of the inputs' moves."""
+    noise: Annotated[float, Field(ge=1e-6, le=1)] = 0.001
+    """The sensors' scaled error that it learns to expect, beyond any that the log has."""
+    hidden: Annotated[tuple[Width, ...], Field(min_length=1, max_length=6)] = (64, 64)
+    epochs: PositiveInt = 150
+    batch_size: PositiveInt = 200
+    learning_rate: PositiveFloat = 3e-3
 
 
 class RolloutSettings(Settings):
@@ -54,8 +72,11 @@ class RolloutSettings(Settings):
 SETTINGS: dict[str, type[Settings]] = {
     "deepc": DeePCSettings,
     "deepc_regularized": RegularizedSettings,
+    "spc": DeePCSettings,
+    "gamma_ddpc": GammaSettings,
     "deep_i": ImitationSettings,
     "deep_ii": ImitationSettings,
+    "deep_incremental": IncrementalSettings,
     "deep_rollout": RolloutSettings,
 }
 

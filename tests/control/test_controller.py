@@ -85,7 +85,7 @@ def test_applied_counts_as_the_past_input(method):
 
 @every_method
 def test_only_the_methods_that_need_u_ref_ask_for_it(method):
-    if method in ("deep_ii", "deep_rollout"):
+    if method in ("deep_ii", "deep_incremental", "deep_rollout"):
         np.testing.assert_array_equal(
             started(method).step(Y, Y + 1), started(method).step(Y, Y + 1, U)
         )

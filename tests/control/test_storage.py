@@ -54,7 +54,7 @@ def test_a_loaded_controller_is_the_saved_one(method, tmp_path):
     np.testing.assert_allclose(*commands, rtol=1e-7)
 
 
-@pytest.mark.parametrize("method", list(reactor.QUICK))
+@pytest.mark.parametrize("method", [file.stem for file in sorted(FIXTURES.glob("1/*.ddeepc"))])
 def test_files_of_format_1_step_as_they_did_when_written(method, tmp_path):
     record = json.loads((FIXTURES / "1" / "steps.json").read_text())
     stored = ddeepc.load(FIXTURES / "1" / f"{method}.ddeepc")
@@ -64,6 +64,14 @@ def test_files_of_format_1_step_as_they_did_when_written(method, tmp_path):
         controller.reset(*record["reset"])
         commands = [controller.step(*row) for row in record["steps"]]
         np.testing.assert_allclose(commands, record[method], atol=1e-4)
+
+
+def test_a_stored_deep_incremental_steps_as_it_did_when_written():
+    record = json.loads((FIXTURES / "3" / "deep_incremental.json").read_text())
+    controller = ddeepc.load(FIXTURES / "3" / "deep_incremental.ddeepc")
+    controller.reset(0, 0)
+    commands = [controller.step(*row)[0] for row in record["steps"]]
+    np.testing.assert_allclose(commands, record["commands"], atol=1e-4)
 
 
 @pytest.mark.parametrize("version", ["2", "3"])

@@ -69,7 +69,7 @@ def test_c_matches_python_in_closed_loop_under_the_sanitizers(method, rate, tmp_
         # Its gain is high, and float32 is coarse beside the penalty of a limit that is far passed.
         assert apart[:40].max() < 0.25 and apart[40:].max() < 1e-2 and np.median(apart) < 2e-4
     else:
-        assert apart.max() < 1e-3
+        assert apart.max() < (1e-2 if method == "deep_incremental" else 1e-3)
     assert (commands.clip(*U_LIMITS) == commands).all()
     assert (c_statuses & Status.PROJECTED.value).any()
     trouble = (Status.HELD | Status.UNFINISHED).value

@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 import ddeepc
-from ddeepc.control.spec import METHODS
 from ddeepc.live.checks import Tolerances
 from ddeepc.live.mapping import ENABLE
 from ddeepc.plants import Heater
@@ -72,9 +71,9 @@ def test_a_frozen_reading_puts_the_inputs_back_and_control_returns_with_it(senso
     assert len(trial.events) == 2
 
 
-@pytest.mark.parametrize("method", METHODS)
-def test_every_method_is_guarded_from_its_stored_file(method):
-    controller = ddeepc.load(CHECKOUT / "tests" / "formats" / "1" / f"{method}.ddeepc")
+@pytest.mark.parametrize("file", sorted(CHECKOUT.glob("tests/formats/1/*.ddeepc")), ids=lambda file: file.stem)
+def test_every_method_is_guarded_from_its_stored_file(file):
+    controller = ddeepc.load(file)
     plant = Network([[path(0.85, 5), path(0.6, 5)]])  # close to the one in these files' log
     sound, broken = (Trial(controller.copy(), plant, plant.x0, exact) for _ in range(2))
     broken.frozen = ["y1"]

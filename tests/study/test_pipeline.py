@@ -20,7 +20,7 @@ from ddeepc.tracking.store import open_store
 from tests.study.browser import answers, browser
 from tests.workspace import BIN, HEADER, ROWS, STAGES, Workspace, free_ports, runs_by_name, until
 
-METHODS = "deepc", "deepc_regularized", "deep_i", "deep_ii", "deep_rollout"
+METHODS = "deepc", "deepc_regularized", "deep_i", "deep_ii", "deep_incremental", "deep_rollout"
 HEATER = {
     "source": "data/logs",
     "data": {"inputs": ["Q1", "Q2"], "outputs": ["T1", "T2"], "time": "time"},

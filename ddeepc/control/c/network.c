@@ -104,13 +104,13 @@ static void dd_linear(const dd_model *c, const dd_state *s)
     }
 }
 
-/* The paper's network, with [U_f; Y_f] folded into its last layer. */
-static void dd_perceptron(const dd_model *c, const dd_state *s)
+/* The paper's network, with [U_f; Y_f] folded into the last of its `layers`. */
+static void dd_perceptron(const dd_model *c, const dd_state *s, int layers)
 {
     const int size = dd_plan_size(c);
     float *in = s->b, *out = s->a;
     dd_dense(&c->layer[0], s->a, in);
-    for (int i = 1; i < c->layers; i++) {
+    for (int i = 1; i < layers; i++) {
         float *done = out;
         dd_rectified(&c->layer[i], s, in, out);
         out = in;

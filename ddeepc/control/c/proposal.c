@@ -36,6 +36,22 @@ static void dd_predictive(const dd_model *c, const dd_state *s, const real *y_re
     dd_from_changes(c, s, s->b);
 }
 
+/* A perceptron and the linear last layer each give a part of the plan less the latest values. */
+static void dd_incremental(const dd_model *c, const dd_state *s)
+{
+    const int m = c->m, p = c->p, moves = c->knots * m, size = dd_plan_size(c);
+    const real *latest_u = s->window + (c->t_ini - 1) * m;
+    const real *latest_y = s->window + c->t_ini * (m + p);
+    real *restrict plan = s->proposal;
+    dd_dense(&c->layer[c->layers - 1], s->a, s->c);
+    dd_perceptron(c, s, c->layers - 1);
+    for (int j = 0; j < size; j++) plan[j] += (real)s->c[j];
+    for (int i = 0; i < m; i++)
+        for (int j = i; j < moves; j += m) plan[j] += latest_u[i];
+    for (int i = 0; i < p; i++)
+        for (int j = moves + i; j < size; j += p) plan[j] += latest_y[i];
+}
+
 static inline void dd_add_rates(const dd_model *c, const dd_state *s)
 {
     const int m = c->m, size = dd_plan_size(c);
@@ -63,7 +79,8 @@ static void dd_propose(const dd_model *c, const dd_state *s, const real *y_ref,
                        const dd_coming *coming)
 {
     if (c->kind == DD_LINEAR) dd_linear(c, s);
-    else if (c->kind == DD_PERCEPTRON) dd_perceptron(c, s);
+    else if (c->kind == DD_PERCEPTRON) dd_perceptron(c, s, c->layers);
+    else if (c->kind == DD_INCREMENTAL) dd_incremental(c, s);
     else if (c->kind == DD_GATED) dd_gated(c, s);
     else dd_predictive(c, s, y_ref, coming);
     dd_add_rates(c, s);

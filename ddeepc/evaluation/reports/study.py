@@ -22,6 +22,7 @@ _FIGURES = {
     "Trained on rollouts": ["oracle", "deepc_regularized", "deep_rollout_linear", "deep_rollout"],
     "Deep DeePC-I": ["open_loop", "deepc", "deep_i_unconstrained", "deep_i"],
     "Deep DeePC-II": ["deepc", "deep_ii_unconstrained", "deep_ii"],
+    "Deep DeePC in increments": ["oracle", "deepc_regularized", "deep_incremental"],
 }
 _WITHOUT_NETWORKS = {"DeePC": ["open_loop", "oracle", "deepc", "deepc_regularized"]}
 

@@ -68,9 +68,11 @@ _BASELINES = (
     "deepc",
     "deepc_regularized_untuned",
     "deepc_regularized",
+    "spc",
+    "gamma_ddpc",
     "deep_rollout_linear",
 )
-_NETWORKS = "deep_i", "deep_ii", "deep_rollout"
+_NETWORKS = "deep_i", "deep_ii", "deep_incremental", "deep_rollout"
 # The figure by which each case is judged, and how to say so.
 _CONTESTS = {
     "nominal": ("rmse", "in nominal RMSE"),

@@ -37,7 +37,7 @@ from ddeepc.study.shared.paths import PlantPaths
 from ddeepc.study.shared.scenarios import validation_scenario
 from ddeepc.training.settings import settings_for
 
-_LONGEST_FIRST = "deep_i", "deep_ii", "deep_rollout", "deepc_regularized", UNTUNED, "deepc"
+_LONGEST_FIRST = "deep_i", "deep_ii", "deep_rollout", "deep_incremental", "deepc_regularized"
 _SECONDS_BETWEEN_LINES = 10
 
 _TRAINING_CODE = (
@@ -193,7 +193,7 @@ def jobs_for(experiment: ExperimentData, params: Params, hankel: Array | None = 
             jobs += [tuned, replace(job, name=UNTUNED)]
         else:
             jobs.append(job)
-    return sorted(jobs, key=lambda job: _LONGEST_FIRST.index(job.name))
+    return sorted(jobs, key=lambda job: (*_LONGEST_FIRST, job.name).index(job.name))
 
 
 def train(

@@ -25,7 +25,7 @@ from ddeepc.study.stages.identify import identify_logged, identify_simulated
 from ddeepc.study.stages.train import Job, train
 from ddeepc.training.settings import settings_for
 
-NETWORKS = "deep_i", "deep_ii", "deep_rollout"
+NETWORKS = "deep_i", "deep_ii", "deep_incremental", "deep_rollout"
 _KEPT = "rmse", "offset", "input_violations", "input_movement"
 
 
