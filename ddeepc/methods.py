@@ -96,7 +96,8 @@ def train(
         timing = Dynamics(0, 1, 0)
         if not (t_ini and horizon) and long_enough(everything):
             timing = model().dynamics
-        rows = timing.hankel_rows(source, t_ini, horizon)
+        # In increments, only a long past averages out noise, and only a long plan finds its rest.
+        rows = timing.hankel_rows(source, t_ini, horizon, 2 if kind is Kind.INCREMENTAL else 1)
         if kind is not Kind.PREDICTIVE:
             require_excitation(source, sum(rows))
         if hankel is None:

@@ -44,8 +44,10 @@ def reduce(spec: Spec) -> Reduction:
     condensed = condense(spec) if spec.forecast else None
     response, metric = correction_cost(spec, condensed)
     root = np.linalg.inv(np.linalg.cholesky(metric)).T
-    basis = Operators.of(spec).by_inputs @ root if spec.kind is Kind.INCREMENTAL else None
-    return Reduction(np.vstack([root, response @ root]), basis, condensed=condensed)
+    moves = np.vstack([root, response @ root])
+    if spec.kind is Kind.INCREMENTAL:
+        return Reduction(moves, Operators.of(spec).by_inputs @ root)
+    return Reduction(moves, condensed=condensed)
 
 
 def correction_cost(spec: Spec, condensed: Condensed | None) -> tuple[Array, Array]:
@@ -105,7 +107,7 @@ def subspaces(spec: Spec, hankel: Array) -> tuple[Array, Array]:
     Once the past is matched, the first is what the planned inputs need. The second changes the
     planned outputs alone, so it holds only the log's noise. Subspace predictive control has none.
     """
-    past, size = spec.t_ini * (spec.m + spec.p), np.linalg.norm(hankel, 2)
+    past, size = spec.t_ini * (spec.m + spec.p), float(np.linalg.norm(hankel, 2))
     first = thin_svd(hankel[:past], size)[2]
     inputs = hankel[past : past + spec.horizon * spec.m]
     second = thin_svd(inputs - inputs @ first.T @ first, size)[2]

@@ -46,7 +46,9 @@ class Dynamics:
         """Their future rows: they must reach past the dead time and an inverse response."""
         return min(max(10, max(self.dead_time, self.inverse) + 8), 60)
 
-    def hankel_rows(self, log: Log, t_ini: int | None, horizon: int | None) -> tuple[int, int]:
+    def hankel_rows(
+        self, log: Log, t_ini: int | None, horizon: int | None, times: int = 1
+    ) -> tuple[int, int]:
         """Return the Hankel matrices' past and future rows: as given, or as the log allows."""
         room = max(int(np.diff([*log.starts, len(log)]).max()) // 3, 10)
-        return t_ini or min(self.t_ini, room), horizon or min(self.horizon, room)
+        return t_ini or min(times * self.t_ini, room), horizon or min(times * self.horizon, room)

@@ -71,7 +71,9 @@ def test_a_frozen_reading_puts_the_inputs_back_and_control_returns_with_it(senso
     assert len(trial.events) == 2
 
 
-@pytest.mark.parametrize("file", sorted(CHECKOUT.glob("tests/formats/1/*.ddeepc")), ids=lambda file: file.stem)
+@pytest.mark.parametrize(
+    "file", sorted(CHECKOUT.glob("tests/formats/1/*.ddeepc")), ids=lambda file: file.stem
+)
 def test_every_method_is_guarded_from_its_stored_file(file):
     controller = ddeepc.load(file)
     plant = Network([[path(0.85, 5), path(0.6, 5)]])  # close to the one in these files' log
