@@ -111,7 +111,7 @@ def test_a_controller_has_one_run_with_all_its_records(study):
     with study.entered(), open_store() as client:
         runs = runs_by_name()
         files = list(study.root.glob("data/*/controllers/*.ddeepc"))
-        assert [len(runs[f"{file.parts[-3]}-{file.stem}"]) for file in files] == [1] * 8
+        assert [len(runs[f"{file.parts[-3]}-{file.stem}"]) for file in files] == [1] * 9
         (run,) = runs["grn-deep_i"]
         assert len(client.get_metric_history(run.info.run_id, "validation_loss")) == 2
         assert len(client.list_artifacts(run.info.run_id, "plots")) == 2
@@ -137,7 +137,7 @@ def test_every_stage_is_a_flow_of_tasks_on_one_server_that_then_ends(study):
         flows = {name: (state, tasks) for name, state, tasks in database.execute(query)}
     assert len(flows) == 7
     # One task draws the set-points; each controller is trained, validated and recorded.
-    assert flows["train grn"] == ("COMPLETED", 1 + 3 * 6)
+    assert flows["train grn"] == ("COMPLETED", 1 + 3 * 7)
 
 
 @pytest.mark.parametrize(
@@ -268,7 +268,9 @@ def test_the_printed_link_opens_the_controllers_side_by_side(study, ui, tmp_path
         for row in send("execute/sync", script=TABLE, args=[]):
             figures = {key.split("`")[1]: text for key, text in row.items() if "metrics.`" in key}
             shown.update({text: figures for text in row.values() if text.startswith("grn-")})
-        return len(shown) == 6 and all("time.median_us" in row for row in shown.values())
+        return len(shown) == len(METHODS) + 1 and all(
+            "time.median_us" in row for row in shown.values()
+        )
 
     with browser(tmp_path / "profile") as send:
         send("url", url=ui + link)

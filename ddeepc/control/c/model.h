@@ -146,11 +146,11 @@ static inline real dd_abs(real value) { return dd_max(-value, value); }
 /* Several sums run side by side, since one would wait for each addition. */
 static inline real dd_dot(const real *a, const real *b, int count)
 {
+    const int whole = count & ~3;
     real sum[4] = {0}, rest = 0;
-    int j = 0;
-    for (; j + 4 <= count; j += 4)
+    for (int j = 0; j < whole; j += 4)
         for (int k = 0; k < 4; k++) sum[k] += a[j + k] * b[j + k];
-    for (; j < count; j++) rest += a[j] * b[j];
+    for (int k = 0; k < (count & 3); k++) rest += a[whole + k] * b[whole + k];
     return (sum[0] + sum[1]) + (sum[2] + sum[3]) + rest;
 }
 
