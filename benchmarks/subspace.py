@@ -1,6 +1,6 @@
 """`python -m benchmarks.subspace`: DeePC and its kin on a linear plant, against a Kalman oracle.
 
-The plant and the sizes are those of the study in arXiv 2312.14788. The noise, the set-points and the
+The plant and the sizes are those of arXiv 2312.14788. The noise, the set-points and the
 cost are our own. Each run has a log of its own, and every method's weights are chosen on other runs
 than the scored ones. The rows of dead time after a step, which nothing can mend, are not scored.
 """
