@@ -17,7 +17,7 @@ _BEGUN = 0.02
 
 
 def rows_before_response(steps: Array, noise: Array | float = 0.0) -> Array:
-    """Return, for each output, how many leading rows its strongest input cannot help.
+    """Return, by output and input, how many leading rows that input cannot help.
 
     Parameters
     ----------
@@ -26,11 +26,9 @@ def rows_before_response(steps: Array, noise: Array | float = 0.0) -> Array:
     noise : array of the same shape
         A response no larger than this counts as none.
     """
-    rows, outputs, _ = steps.shape
-    strongest = np.s_[:, np.arange(outputs), np.abs(steps[-1]).argmax(axis=1)]
-    path, noise = steps[strongest], np.broadcast_to(noise, steps.shape)[strongest]
-    idle = path * np.sign(path[-1]) < np.maximum(_BEGUN * np.abs(path[-1]), noise)
-    return np.clip((idle * np.arange(1.0, rows + 1)[:, None]).max(axis=0), 1, rows - 1)
+    rows = len(steps)
+    idle = steps * np.sign(steps[-1]) < np.maximum(_BEGUN * np.abs(steps[-1]), noise)
+    return np.clip((idle * np.arange(1.0, rows + 1)[:, None, None]).max(axis=0), 1, rows - 1)
 
 
 def with_dead_time(spec: Spec) -> Spec:
@@ -54,5 +52,6 @@ def with_dead_time(spec: Spec) -> Spec:
     sigma = scatter.reshape(horizon, p, 1) * np.linalg.norm(summed, axis=2)[:, None]
     # Noise that rivals the whole response tells nothing of when that begins.
     noise = np.minimum(3 * sigma, 0.3 * np.abs(steps[-1]))
-    skipped = rows_before_response(steps, noise)
+    strongest = np.abs(steps[-1]).argmax(axis=1)
+    skipped = rows_before_response(steps, noise)[np.arange(p), strongest]
     return replace(spec, limits=replace(spec.limits, skipped_rows=skipped))

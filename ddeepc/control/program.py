@@ -150,6 +150,7 @@ def _compile(spec: Spec, adjustable: bool) -> Program:
         "max_iterations": 10 * rows,
         "forecast_rows": ahead,
         "aims": aims(spec),
+        "cautions": len(spec.untried),
         "layers": len(layers),
     }
     tables: dict[str, NDArray[Any]] = {
@@ -175,6 +176,7 @@ def _compile(spec: Spec, adjustable: bool) -> Program:
             for name in ("rest", "trusted_low", "trusted_high")
         },
         "pole": slow_poles(spec).clip(max=1) if forecast else np.zeros(p),
+        "untried": spec.untried if len(spec.untried) else np.zeros(1),
         "filter": update,
         **estimator_tables(spec),
         **target_tables(spec),

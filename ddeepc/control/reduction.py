@@ -41,13 +41,17 @@ def reduce(spec: Spec) -> Reduction:
         # Only the row space of [U_f; Y_f] moves the plan, so the nearest g differs only there.
         basis = thin_svd(spec.future)[2].T
         return Reduction(spec.future @ basis, basis)
-    condensed = condense(spec) if spec.forecast else None
-    response, metric = correction_cost(spec, condensed)
-    root = np.linalg.inv(np.linalg.cholesky(metric)).T
-    moves = np.vstack([root, response @ root])
     if spec.kind is Kind.INCREMENTAL:
-        return Reduction(moves, Operators.of(spec).by_inputs @ root)
-    return Reduction(moves, condensed=condensed)
+        operators = Operators.of(spec)
+        moves = _whitened(operators.response, plan_cost(spec, operators.response))
+        return Reduction(moves, operators.by_inputs @ moves[: moves.shape[1]])
+    condensed = condense(spec) if spec.forecast else None
+    return Reduction(_whitened(*correction_cost(spec, condensed)), condensed=condensed)
+
+
+def _whitened(response: Array, metric: Array) -> Array:
+    root = np.linalg.inv(np.linalg.cholesky(metric)).T
+    return np.vstack([root, response @ root])
 
 
 def correction_cost(spec: Spec, condensed: Condensed | None) -> tuple[Array, Array]:
@@ -59,12 +63,18 @@ def correction_cost(spec: Spec, condensed: Condensed | None) -> tuple[Array, Arr
     moves = spec.horizon * spec.m
     gated = spec.kind is Kind.GATED
     response = spec.layers[-1][0][-moves:].T.astype(float) if gated else Operators.of(spec).response
-    changes = np.eye(moves) - np.eye(moves, k=-spec.m)
-    metric = response.T @ (np.tile(spec.cost.q, spec.horizon)[:, None] * response)
-    metric += spec.cost.r * changes.T @ changes
+    metric = plan_cost(spec, response)
     first = np.arange(spec.m)
     metric[first, first] *= FIRST_MOVE_WEIGHT if gated else 1
     return response, metric
+
+
+def plan_cost(spec: Spec, response: Array) -> Array:
+    """Return the Hessian of the outputs' errors and the inputs' moves, by the planned inputs."""
+    size = spec.horizon * spec.m
+    changes = np.eye(size) - np.eye(size, k=-spec.m)
+    errors = response.T @ (np.tile(spec.cost.q, spec.horizon)[:, None] * response)
+    return errors + spec.cost.r * changes.T @ changes
 
 
 def _deepc(spec: Spec) -> Reduction:

@@ -168,6 +168,8 @@ class Spec:
     terminal: Array = field(default_factory=lambda: np.zeros((0, 0)))
     """The weight of the estimator's state after the forecast's last row."""
     sensitivity_peak: float | None = None
+    untried: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    """Unit rows: combinations of scaled inputs that weigh more, since the log hardly moved them."""
 
     @property
     def kind(self) -> Kind:

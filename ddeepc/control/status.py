@@ -34,6 +34,8 @@ class Status(Flag):
     """A value has jumped, or is outside its valid range, and counts as missing."""
     UNMEASURED = 2048
     """An output is out of service, so nothing corrects its drift."""
+    CAUTIOUS = 4096
+    """The plan moves inputs apart that the log moved together, so it does that slowly."""
 
     def __str__(self) -> str:
         return ", ".join(_WORDS[flag] for flag in self) or "ok"
@@ -52,4 +54,5 @@ _WORDS = {
     Status.TARGET_UNMET: "an input target is out of reach",
     Status.IMPLAUSIBLE: "a value is not believed",
     Status.UNMEASURED: "an output is out of service",
+    Status.CAUTIOUS: "moving slowly where the log never went",
 }

@@ -11,6 +11,7 @@ limits.*            those of `Limits`; skipped_rows is stored as blind
 cost.*              those of `Cost`; compliance is stored as give
 forecast.*, estimator.*                     those of `Forecast` and `Estimator`, for deep_rollout
 terminal            the weight of the last state, for deep_rollout
+untried             combinations of inputs that deep_rollout moves slowly, if there are any
 hankel              [U_p; Y_p; U_f; Y_f], scaled
 layer<i>.weight, layer<i>.bias              float32; a weight has the shape (inputs, outputs)
 
@@ -75,6 +76,7 @@ def to_bytes(spec: Spec) -> bytes:
     header |= {"estimator": bool(spec.estimator), "sensitivity_peak": spec.sensitivity_peak}
     arrays: dict[str, Any] = {"hankel": spec.hankel}
     arrays |= {"terminal": spec.terminal} if spec.estimator else {}
+    arrays |= {"untried": spec.untried} if len(spec.untried) else {}
     for group in _groups(header):
         arrays |= {f"{group}.{name}": value for name, value in asdict(getattr(spec, group)).items()}
     for i, (weight, bias) in enumerate(spec.layers):
@@ -193,6 +195,8 @@ def _assemble(header: dict[str, Any], archive: zipfile.ZipFile) -> Spec:
         parts[group] = kind(**{name: array(f"{group}.{name}") for name in kind.__annotations__})
     if header["estimator"]:
         parts["terminal"] = array("terminal")
+    if _member("untried") in archive.namelist():
+        parts["untried"] = array("untried")
     layers = tuple(
         (array(f"layer{i}.weight", np.float32), array(f"layer{i}.bias", np.float32))
         for i in range(header["layers"])

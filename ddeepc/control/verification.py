@@ -36,6 +36,7 @@ def verify(spec: Spec) -> None:
         _verify_estimator(spec, spec.estimator)
     if (
         any(np.shape(each) != shape for shape, group in shapes.values() for each in group)
+        or (len(spec.untried) and spec.untried.shape[1:] != (m,))
         or spec.hankel.shape[:-1] != ((past + future) * (m + p),)
         or not (past <= spec.t_ini and 0 < future <= spec.horizon)
         or not (forecast or (past, future, spec.disturbances) == (spec.t_ini, spec.horizon, ()))
@@ -43,7 +44,8 @@ def verify(spec: Spec) -> None:
         != [(shape, shape[1:]) for shape in _layer_shapes(spec)]
     ):
         raise ValueError(_MISFIT)
-    finite: list[Any] = [spec.hankel, *lows, *spans, cost.q, *scalars, *chain(*spec.layers)]
+    finite: list[Any] = [spec.hankel, spec.untried, *lows, *spans, cost.q, *scalars]
+    finite += chain(*spec.layers)
     positive: list[Any] = [*spans, *scalars[:3], limits.rate, cost.q.max() if forecast else cost.q]
     rows = len(forecast.steps) if forecast else spec.horizon
     if not (

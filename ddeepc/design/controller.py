@@ -63,13 +63,7 @@ def design_controller(problem: Problem, settings: RolloutSettings, monitor: Moni
         "worst": _peak(worst),
         "late": _peak(late),
     }
-    tuned = {
-        "filter": tuning.filter._asdict(),
-        "log_move_weights": list(tuning.moves),
-        "cautious": [
-            n for n, x in zip(log.inputs, design.untried.diagonal(), strict=True) if x > 0.01
-        ],
-    }
+    tuned = {"filter": tuning.filter._asdict(), "log_move_weights": list(tuning.moves)}
     origin = spec.origin | {"sensitivity_peaks": peaks, "tuning": tuned}
     return replace(spec, sensitivity_peak=_peak(usual if points else nominal), origin=origin)
 

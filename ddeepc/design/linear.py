@@ -93,15 +93,15 @@ class LinearDesign:
         # What counts is the way in which a response goes furthest, even if it then turns back.
         until = np.minimum(np.arange(rows)[:, None, None], np.abs(steps).argmax(axis=0))
         furthest = np.take_along_axis(steps, until, 0)
-        waits = np.array([rows_before_response(furthest[..., [i]]) for i in range(m)]).T
-        sizes = np.abs(furthest[-1])
+        waits, sizes = rows_before_response(furthest), np.abs(furthest[-1])
         strong = sizes >= _STRONG * sizes.max(axis=1, keepdims=True)
         skipped = waits.min(axis=1, where=strong, initial=rows // 2)
         self.spec = replace(spec, limits=replace(spec.limits, skipped_rows=skipped))
         self._rest = np.median(logged, axis=0)
         variances, directions = np.linalg.eigh(np.atleast_2d(np.corrcoef(logged.T)))
         novelty = 1 / variances.clip(_NEVER_TRIED, _TRIED) - 1 / _TRIED
-        self.untried = _UNTRIED * directions * novelty @ directions.T
+        self._caution = _UNTRIED * directions * novelty @ directions.T
+        self._untried = directions.T[_UNTRIED * novelty > _SPARE_WEIGHT]
         spare = scipy.linalg.null_space(steps[rows // 2 :, spec.tracked].mean(axis=0), rcond=0)
         self._spare = spare @ spare.T
         self.regulator, self.estimator = cache(self._regulator), cache(self._estimator)
@@ -109,7 +109,7 @@ class LinearDesign:
     def _regulator(self, moves: tuple[float, ...]) -> Regulator:
         (a, driven, _, _), m, q = self.plant, self.spec.m, self.spec.cost.q
         glide = max(np.exp(np.mean(moves)), _SPARE_WEIGHT) * self._spare
-        weight, b = np.exp(moves) * np.eye(m) + self.untried + glide, driven[:, :m]
+        weight, b = np.exp(moves) * np.eye(m) + self._caution + glide, driven[:, :m]
         errors = np.diag(np.pad(q, (0, len(a) - len(q))))
         terminal = riccati(a, b @ np.linalg.solve(weight, b.T), errors, 10)
         weights = weight, glide * (_GLIDE / len(self._steps)) ** 2, terminal
@@ -147,4 +147,5 @@ class LinearDesign:
         )
         forecast = Forecast(*model, move_weight, rest_weight, self._rest, -anywhere, anywhere, 0.0)
         estimator = replace(self.estimator(tuning.filter), gate=gate)
-        return replace(self.spec, forecast=forecast, estimator=estimator, terminal=terminal)
+        spec = replace(self.spec, forecast=forecast, untried=self._untried)
+        return replace(spec, estimator=estimator, terminal=terminal)

@@ -4,6 +4,8 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from ddeepc.control.controller import Controller, unchecked
 from ddeepc.control.spec import Verdict
 from ddeepc.diagnosis import Diagnosis, Finding
@@ -109,7 +111,8 @@ def _setup(controller: Controller, diagnosis: Diagnosis) -> Iterator[Finding]:
                 f"{column.max():g}). Check their unit, or log the plant within them."
             )
             yield Finding("limits_outside_data", "doubtful", message)
-    if names := controller.origin.get("tuning", {}).get("cautious"):
+    shares = (controller.spec.untried**2).sum(axis=0)
+    if names := [log.inputs[i] for i in np.flatnonzero(shares > shares.max(initial=0) / 4)]:
         message = (
             f"In the log, {', '.join(names)} mostly moved in step with other inputs, so the "
             "controller is slow to move them apart. Steps of their own would make it faster."

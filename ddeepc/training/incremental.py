@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from ddeepc.control.incremental import Operators, in_differences, sensor_errors
-from ddeepc.control.reduction import correction_cost
+from ddeepc.control.reduction import plan_cost
 from ddeepc.control.spec import Layer, Spec
 from ddeepc.signals.hankel import MOST_COLUMNS, hankel
 from ddeepc.signals.log import Array
@@ -54,7 +54,7 @@ class DeepIncremental(Module):
         seen = seen / np.linalg.norm(seen, axis=1, keepdims=True)
         variances, directions = np.linalg.eigh(seen.T @ seen / len(seen))
         self.whiten = directions / np.sqrt(variances + _RIDGE * variances.mean())
-        self.to_inputs = np.linalg.inv(np.linalg.cholesky(correction_cost(spec, None)[1]))
+        self.to_inputs = np.linalg.inv(np.linalg.cholesky(plan_cost(spec, operators.response)))
         self.to_inputs *= np.sqrt(spec.cost.q.mean() / len(variances))
         by_past, by_inputs = (operators.future @ each for each in operators[:2])
         self.maps = [*map(tensor, (self.whiten, by_past.T, self.to_inputs @ by_inputs.T))]
@@ -65,7 +65,6 @@ class DeepIncremental(Module):
         self.readout, self.direct = (
             nn.Parameter(torch.zeros(size, len(self.to_inputs))) for size in (sizes[-1], sizes[0])
         )
-        self.validation = self.draw(rng)
 
     @torch.no_grad()
     def draw(self, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
@@ -141,7 +140,7 @@ class DeepIncremental(Module):
         return float(np.mean(losses))
 
     def validation_loss(self) -> float:
-        return self.loss(*self.validation).item()
+        return self.loss(*self.draw(np.random.default_rng([self.seed, 0, 1]))).item()
 
     def layers(self) -> list[Layer]:
         """Return the perceptron's layers from features to g, and then the linear map's."""

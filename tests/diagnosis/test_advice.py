@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ddeepc import Log, fit
+from ddeepc import Controller, Log, Status, fit
 from ddeepc.cli import main
+from ddeepc.control.storage import from_bytes, to_bytes
 from ddeepc.diagnosis import diagnose
 from ddeepc.evaluation.assessment import assess
 from ddeepc.identification.identify import identify
@@ -196,14 +197,22 @@ def test_the_advised_setting_is_better(tried, code, words, before, after):
 def test_inputs_with_steps_of_their_own_are_moved_apart_faster():
     found = []
     for u in np.c_[A, A + 0.3 * B], np.c_[A, B]:
-        controller = fit(
-            Log(u, noisy(lag(u[:, 0])).repeat(2).reshape(-1, 2) + lag(u[:, 1])[:, None] * [0, 1]),
-            u_limits=(-3, 3),
-        )
+        y = noisy(lag(u[:, 0])).repeat(2).reshape(-1, 2) + lag(u[:, 1])[:, None] * [0, 1]
+        diagnosis = diagnose(log := Log(u, y))
+        controller = fit(log, model=diagnosis.model, u_limits=(-3, 3))
         controller.reset([0, 0], [0, 0])
         first = np.ptp(controller.step([0, 0], [0.02, -0.02]))
-        found.append((controller.origin["tuning"]["cautious"], first))
-    assert found[0][0] == ["u1", "u2"] and not found[1][0] and found[0][1] < found[1][1] / 2
+        stored = Controller(from_bytes(to_bytes(controller.spec)))
+        said = []
+        for y_ref in [0.4, -0.4], [0, 0]:
+            stored.reset([0, 0], [0, 0])
+            stored.step([0, 0], y_ref)
+            said.append(Status.CAUTIOUS in stored.status)
+        notes = (finding.message for finding in assess(controller, diagnosis).findings)
+        noted = any("u1, u2 mostly moved in step" in note for note in notes)
+        found.append(([noted, *said], first))
+    assert [said for said, _ in found] == [[True, True, False], [False] * 3]
+    assert found[0][1] < found[1][1] / 2
 
 
 def test_a_better_log_gives_a_controller_that_settles():

@@ -21,6 +21,8 @@
 #define DD_NEAR_EDGE ((real)0.1)
 /* Scaled. A set-point or an input target that is missed by less than this counts as met. */
 #define DD_UNMET ((real)5e-3)
+/* Scaled. A plan that goes this far along an untried combination of inputs is reported. */
+#define DD_VENTURE ((real)0.02)
 /* Stands for no limit. */
 #define DD_NONE ((real)1e30)
 /* Layer outputs are padded to a multiple of this, the widest vector. */
@@ -41,7 +43,8 @@ enum {
     DD_SET_POINT_UNMET = 256,
     DD_TARGET_UNMET = 512,
     DD_IMPLAUSIBLE = 1024,
-    DD_UNMEASURED = 2048
+    DD_UNMEASURED = 2048,
+    DD_CAUTIOUS = 4096
 };
 
 /* Who has an input or an output. One that is leaving or returning changes over at the next step. */
@@ -65,6 +68,7 @@ typedef struct {
     int max_active, max_iterations;
     int forecast_rows;        /* DD_PREDICTIVE: how far it looks ahead */
     int aims;                 /* whether targets.c runs at every step: 1 to report, 2 to steer */
+    int cautions;             /* rows of `untried` */
     int layers;
     dd_layer layer[DD_MAX_LAYERS];
     const int *plus, *minus; /* each further one is window[plus[i]] - window[minus[i]] */
@@ -81,6 +85,7 @@ typedef struct {
     const real *near_low, *near_high;                /* y beyond is outside the data; unscaled */
     const real *rest, *trusted_low, *trusted_high;   /* DD_PREDICTIVE: scaled inputs */
     const real *approach; /* DD_PREDICTIVE: a share, or 0; then the logged outputs' lows and highs */
+    const real *untried;  /* [cautions][inputs]: combinations whose moves weigh more */
     const int *tracked;   /* whether each output has a set-point */
     const real *targets;  /* scaled inputs; DD_NONE for none */
     const real *settled;  /* [outputs][past increments, then inputs]: the steady state */

@@ -85,6 +85,7 @@ static PyObject *kernel_bind(Kernel *self, PyObject *args)
     SIZE(kind); SIZE(constrained); SIZE(needs_u_ref); SIZE(m); SIZE(p); SIZE(t_ini);
     SIZE(disturbances); SIZE(knots); SIZE(checks); SIZE(features); SIZE(increments); SIZE(rows);
     SIZE(max_active); SIZE(max_iterations); SIZE(forecast_rows); SIZE(aims); SIZE(layers);
+    SIZE(cautions);
     SIZE(horizon); SIZE(states); SIZE(filter_width); SIZE(memory);
     TABLE(filter, NPY_FLOAT); TABLE(at_once, NPY_DOUBLE); TABLE(innovations, NPY_DOUBLE);
     TABLE(gate, NPY_DOUBLE); TABLE(quiet, NPY_DOUBLE); TABLE(balance, NPY_DOUBLE);
@@ -95,6 +96,7 @@ static PyObject *kernel_bind(Kernel *self, PyObject *args)
     TABLE(linear, NPY_DOUBLE); TABLE(gram, NPY_DOUBLE); TABLE(price, NPY_DOUBLE);
     TABLE(compliance, NPY_DOUBLE); TABLE(low, NPY_DOUBLE); TABLE(span, NPY_DOUBLE);
     TABLE(limits, NPY_DOUBLE); TABLE(near_low, NPY_DOUBLE); TABLE(near_high, NPY_DOUBLE);
+    TABLE(untried, NPY_DOUBLE);
     TABLE(rest, NPY_DOUBLE); TABLE(trusted_low, NPY_DOUBLE); TABLE(trusted_high, NPY_DOUBLE);
     TABLE(approach, NPY_DOUBLE); TABLE(targets, NPY_DOUBLE); TABLE(settled, NPY_DOUBLE);
     TABLE(aim_gram, NPY_DOUBLE); TABLE(aim_price, NPY_DOUBLE); TABLE(aim_compliance, NPY_DOUBLE);

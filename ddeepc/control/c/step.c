@@ -52,6 +52,16 @@ static inline int dd_passes_output_limit(const dd_model *c, const dd_state *s)
     return passes;
 }
 
+static inline int dd_ventures(const dd_model *c, const dd_state *s)
+{
+    const real *latest = s->window + (c->t_ini - 1) * c->m, *end = s->plan + (c->knots - 1) * c->m;
+    for (int k = 0; k < c->cautions; k++) {
+        const real *along = c->untried + k * c->m;
+        if (dd_abs(dd_dot(along, end, c->m) - dd_dot(along, latest, c->m)) > DD_VENTURE) return 1;
+    }
+    return 0;
+}
+
 /* A command is held until the next reading. While readings have gaps, it is therefore the plan's
  * mean over the gap that is expected. A first move that was meant for one row would overshoot. */
 static real dd_mean_input(const dd_model *c, const dd_state *s, int i)
@@ -82,6 +92,7 @@ static int dd_command(const dd_model *c, const dd_state *s, int status, real *u)
     } else if (c->kind != DD_PERCEPTRON && c->constrained && dd_passes_output_limit(c, s)) {
         status |= DD_SOFTENED;
     }
+    if (dd_ventures(c, s)) status |= DD_CAUTIOUS;
     for (int i = 0; i < m; i++) {
         /* As a change, so that a plan at rest repeats the last input exactly. */
         const real planned = s->counters[DD_GAP] && !(status & DD_HELD) ? dd_mean_input(c, s, i) : s->plan[i];
