@@ -26,6 +26,7 @@ stages:
         - ${library}/_legacy
         - ${library}/diagnosis
         - ${library}/training/settings.py
+        - ${library}/control/status.py
         - ${library}/errors.py
         - ${library}/files.py
         - ${library}/progress.py
@@ -52,6 +53,7 @@ stages:
         - ${library}/_legacy
         - ${library}/diagnosis
         - ${library}/training/settings.py
+        - ${library}/control/status.py
         - ${library}/errors.py
         - ${library}/files.py
         - ${library}/progress.py
@@ -78,6 +80,7 @@ stages:
         - ${library}/identification
         - ${library}/_legacy
         - ${library}/training/settings.py
+        - ${library}/control/status.py
         - ${library}/errors.py
         - ${library}/files.py
         - ${library}/progress.py
@@ -99,8 +102,10 @@ stages:
         - data/${key}/experiment
         - data/${key}/model
         - data/${key}/hankel.npz
+        - controllers
         - flows/train.py
         - ${library}/study/stages/train.py
+        - ${library}/study/fits
         - ${library}/study/shared
         - ${library}/study/runtime
         - ${library}/tracking
@@ -125,8 +130,11 @@ stages:
         - ${library}/files.py
         - ${library}/progress.py
       outs:
-        - data/${key}/controllers
-        - data/results/${key}/training.json
+        # They persist, so that the stage refits only those whose data, settings or code changed.
+        - data/${key}/controllers:
+            persist: true
+        - data/results/${key}/training.json:
+            persist: true
       plots:
         - data/results/${key}/curves:
             x: step
@@ -206,7 +214,7 @@ stages:
         - data/results/${key}/timing.json
 
   report:
-    desc: Write the report and print the result table.
+    desc: Write the report, print the results, and record in MLflow whatever it lacks.
     cmd: python -m flows.report
     params:
       - evaluation
@@ -220,10 +228,18 @@ stages:
       - ${library}/tracking
       - ${library}/signals
       - ${library}/plants
+      - ${library}/identification
+      - ${library}/_legacy
       - ${library}/control
       - ${library}/evaluation
       - ${library}/training/settings.py
       - ${library}/errors.py
       - ${library}/files.py
+      - ${library}/progress.py
     outs:
       - data/report/index.html
+      # Neither git nor DVC brings this to a clone. So the stage runs there, and fills its registry.
+      - data/report/recorded.json:
+          cache: false
+    metrics:
+      - data/report/rmse.json

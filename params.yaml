@@ -39,11 +39,16 @@ methods:                 # q, r and the other weights apply to scaled values
     batches: 200
     batch_size: 64
     learning_rate: 0.03
+  # Your own: a variant of a method, or a class in controllers/. A plant runs those that it lists.
+  deep_i_small: {method: deep_i, hidden: [32, 32]}
+  pid: {method: "controllers.pid:PID", tune: {speed: [0.02, 0.05, 0.1, 0.2, 0.4, 0.7, 1.0]}}
 
-tuning:                  # deepc_regularized takes the combination that does best on validation
+tuning:                  # deepc_regularized, spc and gamma_ddpc take what does best on validation
   r: [1.0e-6, 1.0e-4, 1.0e-3, 0.01, 0.1, 1.0, 10.0]
   g_weight: [1.0e-7, 1.0e-5, 1.0e-4, 1.0e-3, 0.01, 0.1, 1.0, 10.0]
   slack_weight: [1.0, 100.0, 1000.0, 1.0e+4, 1.0e+6, 1.0e+8]
+  beta_2: [1.0e-8, 1.0e-6, 1.0e-4, 0.01]
+  beta_3: [1.0e-6, 1.0e-4, 0.01, 1.0, 100.0]
 
 validation:              # steady states far apart; all tuning and promotion use these alone
   setpoints: 6
@@ -75,7 +80,7 @@ plants:
       hankel_samples: 200
     hankel: {t_ini: 10, horizon: 10}
     control:
-      methods: [deepc, deepc_regularized, deep_i, deep_ii, deep_incremental, deep_rollout]
+      methods: [deepc, deepc_regularized, spc, gamma_ddpc, deep_i, deep_ii, deep_incremental, deep_rollout]
       u_limits: {low: 0.0, high: 1.0}
       y_limits: {low: 0.0, high: 100.0}
       y_scale: {low: 27.0, high: 57.0}
@@ -104,7 +109,7 @@ plants:
       hankel_samples: 200
     hankel: {t_ini: 10, horizon: 10}
     control:
-      methods: [deepc, deepc_regularized, deep_i, deep_ii, deep_incremental, deep_rollout]
+      methods: [deepc, deepc_regularized, spc, gamma_ddpc, deep_i, deep_ii, deep_incremental, deep_rollout]
       u_limits: {low: [2600000, 700000, 2600000], high: [3100000, 1300000, 3100000]}
       y_limits: {low: [480.0, 472.0, 474.0], high: [494.0, 486.0, 488.0]}
       y_scale: {low: [465.0535, 457.9199, 459.7163], high: [497.1677, 489.6278, 491.6341]}
@@ -138,7 +143,7 @@ plants:
       hankel_samples: 200
     hankel: {t_ini: 10, horizon: 10}
     control:
-      methods: [deepc_regularized, deep_incremental, deep_rollout]
+      methods: [pid, deepc_regularized, spc, gamma_ddpc, deep_incremental, deep_rollout]
       u_limits: {low: 0.0, high: 8.0}
     scenario:
       hold: 60

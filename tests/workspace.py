@@ -75,6 +75,12 @@ def until(condition, pause=0.1):
     return value
 
 
+def _forget_workspace_modules():
+    for name in [*sys.modules]:
+        if name.partition(".")[0] in ("tank", "controllers"):
+            del sys.modules[name]
+
+
 class Workspace:
     """The shipped pipeline, with its plants as they are and every amount of work cut down."""
 
@@ -119,10 +125,11 @@ class Workspace:
                 patch.delenv(name, raising=False)
             patch.chdir(self.root)
             patch.syspath_prepend(self.root)
+            _forget_workspace_modules()
             try:
                 yield self
             finally:
-                sys.modules.pop("tank", None)
+                _forget_workspace_modules()
 
     def run_here(self, plant, stages=STAGES):
         """Do the plant's stages in this process, and tell DVC. It spares each one's imports."""
@@ -211,6 +218,7 @@ class Workspace:
             params["methods"]["deep_incremental"] |= {"epochs": 2, "hidden": [16]}
             params["methods"]["deep_rollout"] |= {"batches": 5, "width": 16, "batch_size": 16}
             params["tuning"] = {"r": [0.01, 1.0], "g_weight": [0.01], "slack_weight": [1000.0]}
+            params["tuning"] |= {"beta_2": [1e-4], "beta_3": [1.0]}
             params["validation"] |= {"setpoints": 2, "hold": 20}
             params["evaluation"]["trials"] = 2
             params["timing"] = {"cvxpy_steps": 1, "hankel_samples": [200]}

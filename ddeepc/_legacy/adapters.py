@@ -50,9 +50,9 @@ def record_results(
     plant: str, row: Strategy, figures: dict[str, dict[str, Any]], plot: Path | None = None
 ) -> None:
     """Write a row's figures to its controller's run."""
-    from ddeepc.study.shared import recording  # MLflow takes seconds to import
+    from ddeepc.study.shared import scores  # MLflow takes seconds to import
 
-    recording.record_results(plant, row, figures, plot)
+    scores.record_results(plant, row, figures, plot)
 
 
 def recording_of(arrays: dict[str, Any], row: Strategy) -> Recording:

@@ -68,8 +68,8 @@ _STUDY = {
     | _adapted("candidate_of"),
     "template": _study("workspace.template", "ARCHIVE template_files pack_template"),
     "timing": _adapted("recording_of time_row time_hankel_size"),
-    "train_files": _study("stages.train", "Checkpoints save_training"),
-    "training": _study("stages.train", "Job Trained jobs_for train")
+    "train_files": _study("fits.kept", "Checkpoints save_training"),
+    "training": _study("fits.jobs", "Job Trained jobs_for train")
     | _study("shared.controllers", "UNTUNED validate thaw=deserialize"),
     "validation": _study("shared.scenarios", "y_scale input_range steady_states")
     | _study("shared.scenarios", "scenario_of validation_scenario"),
@@ -94,7 +94,8 @@ _OTHERS = {
     "ddeepc.errors": "DeePCError missing_extra",
     "ddeepc.evaluation.closed_loop": "Feedback NOMINAL OpenLoop Policy Run run",
     "ddeepc.evaluation.metrics": "score",
-    "ddeepc.evaluation.reports.study_facts": "PAPER PlantResults baseline_wins figure_text",
+    "ddeepc.evaluation.reports.study_facts": "PlantResults baseline_wins figure_text",
+    "ddeepc.evaluation.reports.paper": "PAPER",
     "ddeepc.evaluation.scenario": "Conditions Scenario settle",
     "ddeepc.evaluation.timing": "Recording median_call record replay summarize time_cvxpy",
     "ddeepc.evaluation.tuning": "tune",

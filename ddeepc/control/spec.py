@@ -48,6 +48,10 @@ METHODS = {
 }
 
 
+def has_network(method: str) -> bool:
+    return method in METHODS and METHODS[method].kind is not Kind.LINEAR
+
+
 @dataclass(frozen=True)
 class Limits:
     """In the plant's units; infinite where absent. `rate` is the largest change per step."""

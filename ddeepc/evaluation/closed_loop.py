@@ -106,6 +106,7 @@ def run(plant: Plant, policy: Policy, scenario: Scenario, conditions: Conditions
     status = np.zeros(shape, dtype=np.int64)
     u[:, :warmup] = u_ref[0]
     applied = u[:, 0]
+    biases = np.broadcast_to(conditions.input_bias, scenario.u_refs.shape)
     for row in range(shape[1]):
         k = row - warmup
         y[:, row] = plant.measure(x)
@@ -116,9 +117,8 @@ def run(plant: Plant, policy: Policy, scenario: Scenario, conditions: Conditions
             ahead = y_ref[min(k + 1, len(y_ref) - 1)]
             u[:, row], status[:, row] = policy.act(x, measured[:, row], ahead, u_ref[k], applied)
         applied = np.clip(u[:, row], *scenario.u_limits)
-        x = plant.step(
-            x, applied + conditions.input_bias, process if conditions.disturbed else None
-        )
+        bias = biases[max(k, 0) // scenario.hold]
+        x = plant.step(x, applied + bias, process if conditions.disturbed else None)
     scored, past = np.s_[:, warmup:], np.s_[:, :warmup]
     return Run(
         u[scored],

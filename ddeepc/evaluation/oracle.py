@@ -76,12 +76,13 @@ class Oracle:
     def _linearise(self, x: Array, u: Array) -> tuple[Array, Array, Array, Array, Array]:
         """Return next states, their derivatives by x and u, next outputs and theirs by state."""
         n = x.shape[2]
+        share = max(1e-6, getattr(self._plant, "resolution", 0.0) ** 0.5)
 
         def differentiate(
             function: Callable[[Array], Array], point: Array, size: Array
         ) -> tuple[Array, Array]:
             count = point.shape[2]
-            nudge = 1e-6 * size[..., None, :]
+            nudge = share * size[..., None, :]
             nudged = point[..., None, :] + np.eye(count + 1, count) * nudge
             values = function(nudged.reshape(-1, count)).reshape(*nudged.shape[:3], -1)
             base = values[..., -1, :]

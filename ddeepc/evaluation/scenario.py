@@ -42,7 +42,7 @@ class Conditions:
     """Each trial starts at x0 times 1 + spread N(0, 1)."""
     disturbed: bool = False
     input_bias: Array | float = 0.0
-    """Added behind the actuator, unmeasured, in the plant's units."""
+    """Added behind the actuator, unmeasured, in the plant's units; one row, or one a set-point."""
     sensor_noise: float = 0.0
     """Standard deviation, as a fraction of `y_span`."""
     seed: int = 0

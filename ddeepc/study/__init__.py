@@ -2,6 +2,7 @@
 
 stages/      one module for each stage of dvc.yaml, named after it
 shared/      what several stages need: params.yaml, paths, a plant's logs, scenarios
+fits/        the jobs that fit controllers, and their results on disk
 runtime/     Prefect's flows, tasks and server, and the worker processes
 serve/       `ddeepc serve` and its deployments
 sweep/       `python -m flows.sweep`

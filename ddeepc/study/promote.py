@@ -26,7 +26,8 @@ def promote_workspace(plants: list[str], declare_lost: bool = False) -> None:
         for plant, given in chosen.items():
             experiment = load_experiment(plant, given)
             scenario = validation_scenario(experiment, given.control, params.validation)
-            for name, file in {s.controller: s.file for s in trained_strategies(plant)}.items():
+            files = {s.controller: s.file for s in trained_strategies(plant) if not s.own}
+            for name, file in files.items():
                 arguments = name, file, validate(file, experiment, scenario), experiment, scenario
                 print(decision := record_training(*arguments, declare_lost=declare_lost))
                 if f" {BLOCKED}: " in decision:

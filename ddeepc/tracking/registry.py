@@ -4,6 +4,7 @@ import math
 import os
 import re
 import tempfile
+import warnings
 from collections.abc import Callable, Mapping
 from datetime import UTC, datetime
 from pathlib import Path
@@ -46,7 +47,12 @@ def read_registered(uri: str) -> Spec:
     """Return the controller at `models:/<name>@<alias>` or `models:/<name>/<version>`."""
     address = parse_address(uri)
     with open_store(create=False) as client:
-        return spec_of(client, find_version(client, address))
+        spec = spec_of(client, find_version(client, address))
+    # Whoever asks for an alias has seen no report on the version behind it.
+    if spec.verdict and spec.verdict.word != "good":
+        words = f"The verdict on {uri} is {spec.verdict.word}. {' '.join(spec.verdict.reasons)}"
+        warnings.warn(words, stacklevel=3)
+    return spec
 
 
 def parse_address(uri: str) -> Address:
@@ -86,13 +92,15 @@ def promote(
     score: Callable[[bytes], Figures],
     doubtful: bool = False,
     declare_lost: bool = False,
+    conditions: Mapping[str, str] | None = None,
 ) -> str:
     """Decide whether `version` becomes champion, record the decision, and return it in words.
 
     `figures` are its own on the validation scenario; `score` gives another file's on the same
     scenario. A version is judged once, so running a stage again never undoes a rollback.
     Nor does an upgrade, after which the same data and settings may give another file. A version
-    that is `doubtful` never replaces a champion whose verdict is good.
+    that is `doubtful` never replaces a champion whose verdict is good. `conditions` say how the
+    figures came about, and become tags beside them.
 
     The decision is put off inside a DVC experiment, and while the file of a version that it rests
     on cannot be read. `declare_lost` gives such a version up for good.
@@ -130,13 +138,15 @@ def promote(
             "add the plant's name and --declare-lost."
         )
     if _champion(client, version.name) != champion:  # a rollback, or another workspace, came first
-        return promote(client, version, figures, score, doubtful, declare_lost)
+        return promote(client, version, figures, score, doubtful, declare_lost, conditions)
     decision = "promoted" if wins else "rejected"
     if wins:
         if rival:
             tag(replaced=champion)
         client.set_registered_model_alias(version.name, ALIAS, version.version)
-    tag(validation_rmse=figures["rmse"], input_violations=figures["input_violations"])
+    tag(**{f"validation_{key}": figures[key] for key in ("error", "rmse") if key in figures})
+    tag(input_violations=figures["input_violations"])
+    tag(**conditions or {})
     tag(**{f"champion_{key}": value for key, value in rival.items()})
     # The decision goes last: until it is written, a killed stage judges the version again.
     tag(promotion_reason=reason, promotion=decision)
@@ -154,8 +164,7 @@ def _judge(
     read: Callable[[ModelVersion], bytes | None],
 ) -> tuple[bool, str, dict[str, object]]:
     """Return whether `version` wins, the reason, and the champion's facts if the two have met."""
-    rmse = figures["rmse"]
-    if figures["input_violations"] or not math.isfinite(rmse):
+    if figures["input_violations"] or not math.isfinite(figures["rmse"] + figures.get("error", 0)):
         return False, "it broke an input limit or ran away on validation", {}
     if champion in (None, str(version.version)):
         return True, "there was no champion", {}
@@ -177,11 +186,12 @@ def _judge(
         rival = score(file)
     except DeePCError as error:
         return True, f"version {champion} cannot run on this plant ({error})", facts
-    facts |= {key: rival[key] for key in ("rmse", "input_violations")}
-    reason = f"validation RMSE {rmse:.5f} against {rival['rmse']:.5f} of version {champion}"
-    if rival["input_violations"]:  # then it has no claim to its better RMSE
+    facts |= {key: rival[key] for key in ("error", "rmse", "input_violations")}
+    ours, theirs = figures["error"], rival["error"]
+    reason = f"validation error {ours:.3g} against {theirs:.3g} of version {champion}"
+    if rival["input_violations"]:  # then it has no claim to its smaller error
         return True, f"{reason}, which breaks the present input limits", facts
-    return not rmse > rival["rmse"], reason, facts
+    return not ours > theirs, reason, facts
 
 
 def rollback(name: str) -> tuple[str, str]:
@@ -218,7 +228,10 @@ def _require_model(client: MlflowClient, name: str) -> RegisteredModel:
     if model := find_model(client, name):
         return model
     known = ", ".join(model.name for model in client.search_registered_models()) or "none"
-    raise DeePCError(f"The registry has no model {name!r}. It has: {known}.")
+    raise DeePCError(
+        f"The registry has no model {name!r}. It has: {known}. `ddeepc promote` registers a "
+        "workspace's controllers, as after `dvc pull`."
+    )
 
 
 def _twins(old: Spec, new: Spec) -> bool:

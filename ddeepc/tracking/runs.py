@@ -7,7 +7,6 @@ store that lacks the run gets it anew from the file.
 import hashlib
 import json
 import math
-import subprocess
 import tempfile
 import time
 from collections.abc import Mapping, Sequence
@@ -16,13 +15,22 @@ from pathlib import Path
 from typing import Any
 
 from mlflow import MlflowClient
-from mlflow.entities import Dataset, DatasetInput, InputTag, LoggedModelOutput, Metric, Param, Run
+from mlflow.entities import (
+    Dataset,
+    DatasetInput,
+    InputTag,
+    LoggedModelOutput,
+    Metric,
+    Param,
+    Run,
+    RunTag,
+)
 from mlflow.entities.model_registry import ModelVersion
 from mlflow.exceptions import MlflowException
 from mlflow.types import ColSpec, Schema
 
 from ddeepc.control.controller import Controller
-from ddeepc.control.storage import read_spec
+from ddeepc.control.storage import from_bytes
 from ddeepc.errors import DeePCError
 from ddeepc.signals.log import Log, fingerprint
 from ddeepc.tracking.flavor import DESCRIPTION, FILE, write_model
@@ -50,9 +58,9 @@ def as_dataset(log: Log, name: str, source: str, context: str) -> DatasetInput:
 
 
 def create_run(client: MlflowClient, name: str, tags: Mapping[str, str]) -> str:
-    """Return the id of a new run, tagged with the workspace's git commit."""
+    """Return the id of a new run."""
     require_writable(client)
-    run = client.create_run(experiment_id(client), run_name=name, tags={**tags, **_commit()})
+    run = client.create_run(experiment_id(client), run_name=name, tags=dict(tags))
     return run.info.run_id
 
 
@@ -67,6 +75,15 @@ def active_run(client: MlflowClient, run_id: str | None) -> Run | None:
     return run if run and run.info.lifecycle_stage == "active" else None
 
 
+def find_run(client: MlflowClient, name: str, tags: Mapping[str, str]) -> Run | None:
+    """Return the oldest run that has this name and these tags."""
+    terms = [f"run_name = '{name}'", *(f"tags.{key} = '{value}'" for key, value in tags.items())]
+    found = client.search_runs(
+        [experiment_id(client)], " AND ".join(terms), max_results=1, order_by=["start_time"]
+    )
+    return found[0] if found else None
+
+
 def register(
     client: MlflowClient,
     plant: str,
@@ -74,11 +91,14 @@ def register(
     file: bytes,
     run_id: str | None = None,
     datasets: Sequence[DatasetInput] = (),
+    tags: Mapping[str, str] | None = None,
+    files: Mapping[str, bytes] | None = None,
 ) -> ModelVersion:
     """Return the version of the model `<plant>-<name>` that is this file; record it if new.
 
     `run_id` is the open run that trained it, which this ends. If the file has a version already,
-    that keeps its own run, and the open one is deleted.
+    that keeps its own run, and the open one is deleted. `tags` and `files` say what made it. They
+    go to a new version and its run alone.
     """
     model, digest = f"{plant}-{name}", hashlib.sha256(file).hexdigest()
     if not find_model(client, model):
@@ -93,21 +113,43 @@ def register(
         log_datasets(client, str(version.run_id), datasets)
         return version
     run = training.info.run_id if training else create_run(client, model, {})
-    client.set_tag(run, DIGEST, digest)
+    controller = Controller(from_bytes(file))
+    tags = {**(tags or {}), **verdict_tags(controller)}
+    set_tags(client, run, tags | {DIGEST: digest})
     log_datasets(client, run, datasets)
+    log_files(client, run, files or {})
+    _describe(client, run, plant, controller)
     # A logged model has files of its own, which outlast `mlflow gc` of its run.
     logged = client.create_logged_model(experiment, model, source_run_id=run)
     with tempfile.TemporaryDirectory() as folder:
         write_model(file, Path(folder), run_id=run, model_id=logged.model_id)
-        _describe(client, run, plant, Controller(read_spec(Path(folder, FILE))))
+        for name, content in (files or {}).items():
+            Path(folder, name).write_bytes(content)
         client.log_model_artifacts(logged.model_id, folder)
     client.finalize_logged_model(logged.model_id, "READY")
     client.log_outputs(run, [LoggedModelOutput(logged.model_id, step=0)])
     client.set_terminated(run)
     # Last, so that a version always has a whole run.
     return client.create_model_version(
-        model, logged.artifact_location, run, tags={"sha256": digest}, model_id=logged.model_id
+        model, logged.artifact_location, run, tags | {"sha256": digest}, model_id=logged.model_id
     )
+
+
+def verdict_tags(controller: Controller) -> dict[str, str]:
+    if not controller.verdict:
+        return {}
+    return {"verdict": controller.verdict, "verdict_reasons": " ".join(controller.reasons)[:5000]}
+
+
+def set_tags(client: MlflowClient, run_id: str, tags: Mapping[str, str]) -> None:
+    client.log_batch(run_id, tags=[RunTag(*each) for each in tags.items()])
+
+
+def log_files(client: MlflowClient, run_id: str, files: Mapping[str, bytes]) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        for name, content in files.items():
+            Path(folder, name).write_bytes(content)
+            client.log_artifact(run_id, str(Path(folder, name)))
 
 
 def log_datasets(client: MlflowClient, run_id: str, datasets: Sequence[DatasetInput]) -> None:
@@ -181,10 +223,3 @@ def _describe(client: MlflowClient, run_id: str, plant: str, controller: Control
     }
     log_params(client, run_id, facts | settings | origin)
     complete_curves(client, run_id, curves)
-
-
-def _commit() -> dict[str, str]:
-    with suppress(OSError, subprocess.CalledProcessError):
-        done = subprocess.run(["git", "rev-parse", "HEAD"], capture_output=True, check=True)
-        return {"mlflow.source.git.commit": done.stdout.decode().strip()}
-    return {}

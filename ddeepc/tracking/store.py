@@ -204,8 +204,8 @@ def _require_database(database: Path, create: bool) -> None:
         return
     if not create:
         raise DeePCError(
-            f"There is no MLflow store at {database}. Run this in the workspace in which "
-            "`dvc repro` trained the controller, or set MLFLOW_TRACKING_URI."
+            f"There is no MLflow store at {database}. Run this in the controller's workspace, or "
+            "set MLFLOW_TRACKING_URI. In a new clone, `dvc pull` and `ddeepc promote` make one."
         )
     # Making the tables takes seconds; a kill meanwhile must not leave half of them.
     with FileLock(f"{database}.lock"):

@@ -3,12 +3,14 @@
 import base64
 import json
 import re
+import shlex
 import sqlite3
 import subprocess
 from contextlib import closing, contextmanager
 
 import numpy as np
 import pytest
+from ruamel.yaml import YAML
 
 import ddeepc
 from ddeepc.study import run_stage, show_results
@@ -18,9 +20,27 @@ from ddeepc.tracking.registry import fetch
 from ddeepc.tracking.runs import register
 from ddeepc.tracking.store import open_store
 from tests.study.browser import answers, browser
-from tests.workspace import BIN, HEADER, ROWS, STAGES, Workspace, free_ports, runs_by_name, until
+from tests.workspace import (
+    BIN,
+    CHECKOUT,
+    HEADER,
+    ROWS,
+    STAGES,
+    Workspace,
+    free_ports,
+    runs_by_name,
+    until,
+)
 
-METHODS = "deepc", "deepc_regularized", "deep_i", "deep_ii", "deep_incremental", "deep_rollout"
+METHODS = (
+    "deepc",
+    "deepc_regularized",
+    "deep_i",
+    "deep_ii",
+    "deep_incremental",
+    "deep_rollout",
+    "pid",
+)
 HEATER = {
     "source": "data/logs",
     "data": {"inputs": ["Q1", "Q2"], "outputs": ["T1", "T2"], "time": "time"},
@@ -38,6 +58,7 @@ def study(tmp_path_factory, give_databases):
     with study.params() as params:
         params["plants"] = {"grn": params["plants"]["grn"], "heater": HEATER}
         params["plants"]["grn"]["scenario"]["beyond_limits"] = [[101, 50, 50]]
+        params["plants"]["grn"]["control"]["methods"] = list(METHODS)
     study.commit()
     study.commit_id = study.run("git", "rev-parse", "HEAD").strip()
     study.run_here("heater")  # test_serve.py takes a plant of logs through DVC
@@ -67,7 +88,12 @@ def test_the_terminal_ends_with_the_table_and_holds_no_warning(study):
     assert not re.search("Warning|WARNING|Traceback|INFO", study.printed + summary), study.printed
     assert "Report:" not in study.printed
     rmse = results(study, "grn")["deep_i"]["nominal"]["rmse"]
-    assert re.search(rf"deep_i +{rmse:.4f} +0\.1418", summary)
+    # Its set-points are held for less time than the paper's.
+    assert re.search(
+        rf"paper's comparison.* deep_i +{rmse:.4f}.*left out.*ours.* pid ",
+        summary.replace("\n", " "),
+    )
+    assert "0.1418" not in summary
     assert "heater (scored on a learned predictor)" in summary
 
 
@@ -99,8 +125,9 @@ def test_every_step_of_the_trials_is_timed(study):
 
 def test_the_report_stands_alone_and_labels_what_is_learned(study):
     page = (study.root / "data/report/index.html").read_text()
-    grn, heater = page.split("<h2>")[1:]
-    assert "<td>0.1418</td>" in grn and "inferred" in grn
+    papers, ours, grn, heater = page.split("<h2>")[1:]
+    assert "<td>deep_ii_unconstrained</td>" in papers and "left out" in papers
+    assert "<td>pid</td>" in ours and "pid did best" in grn
     assert "not the plant's responses" in heater and "not the plant's responses" not in grn
     assert "one step early" in page and "does not use the fresh measurement" in page
     assert "under sensor noise of 0.005" in grn
@@ -115,11 +142,18 @@ def test_a_controller_has_one_run_with_all_its_records(study):
         (run,) = runs["grn-deep_i"]
         assert len(client.get_metric_history(run.info.run_id, "validation_loss")) == 2
         assert len(client.list_artifacts(run.info.run_id, "plots")) == 2
+        tags = client.get_model_version("grn-deep_i", "1").tags
     metrics, logged = results(study, "grn"), run.data.metrics
     assert logged["nominal.rmse"] == metrics["deep_i"]["nominal"]["rmse"]
     assert logged["unconstrained.trials.rmse"] == metrics["deep_i_unconstrained"]["trials"]["rmse"]
     assert logged["time.median_us"] == results(study, "grn", "timing")["deep_i"]["median_us"]
-    assert run.data.tags["mlflow.source.git.commit"] == study.commit_id
+    assert run.data.tags["mlflow.source.git.commit"] == tags["git_commit"] == study.commit_id
+    locked = YAML(typ="safe").load(study.root / "dvc.lock")["stages"]
+    md5 = {x["path"]: x["md5"] for s in ("generate", "train") for x in locked[f"{s}@grn"]["deps"]}
+    paths = "library.yaml", "data/grn/experiment", "data/grn/model", "data/grn/hankel.npz"
+    assert [tags[f"dvc.{name}"] for name in ("source", "experiment", "model", "hankel")] == [
+        md5[path] for path in paths
+    ]
     with study.entered():
         origin = ddeepc.load("models:/grn-deep_i@champion").origin
     assert origin == ddeepc.load(study.root / "data/grn/controllers/deep_i.ddeepc").origin
@@ -137,7 +171,7 @@ def test_every_stage_is_a_flow_of_tasks_on_one_server_that_then_ends(study):
         flows = {name: (state, tasks) for name, state, tasks in database.execute(query)}
     assert len(flows) == 7
     # One task draws the set-points; each controller is trained, validated and recorded.
-    assert flows["train grn"] == ("COMPLETED", 1 + 3 * 7)
+    assert flows["train grn"] == ("COMPLETED", 1 + 3 * 8)
 
 
 @pytest.mark.parametrize(
@@ -165,6 +199,7 @@ def test_a_setting_makes_its_own_stages_stale(study, key, value, stale):
     [
         ("data/logs/heater.csv", {"generate@heater"}),
         (".library/training/sha256", {"train@grn", "train@heater", "time@grn", "time@heater"}),
+        ("controllers/pid.py", {"train@grn", "train@heater"}),
         (".library/study/stages/evaluate.py", {"evaluate@grn", "evaluate@heater"}),
     ],
 )
@@ -185,15 +220,18 @@ def test_a_wrong_key_stops_a_stage_before_it_works(study):
     assert (study.root / "data/grn/hankel.npz").stat().st_mtime_ns == before
 
 
-def test_dvc_shows_metrics_and_plots(study, tmp_path):
+def test_dvc_shows_metrics_and_plots(study):
     shown = json.loads(study.run("dvc", "metrics", "show", "--json"))[""]["data"]
     assert shown["data/results/grn/metrics.json"]["data"] == results(study, "grn")
-    study.run("dvc", "plots", "show", "--out", str(tmp_path))
-    page = (tmp_path / "index.html").read_text()
+    headline = shown["data/report/rmse.json"]["data"]["rmse"]["grn"]["pid"]
+    assert headline == pytest.approx(results(study, "grn")["pid"]["nominal"]["rmse"], rel=1e-3)
+    study.run("dvc", "plots", "show")
+    page = (study.root / "dvc_plots/index.html").read_text()
+    assert not study.run("git", "status", "--porcelain")
     assert "deep_i_train_loss.csv" in page and "tracking/oracle.csv" in page
 
 
-def test_a_fresh_clone_pulls_controllers_and_experiments_without_a_store(
+def test_a_fresh_clone_pulls_controllers_and_gets_a_registry_of_them(
     study, tmp_path, prefect_api, capsys, monkeypatch
 ):
     remote = f"[core]\nremote = shelf\n['remote \"shelf\"']\nurl = {tmp_path / 'remote'}\n"
@@ -203,10 +241,10 @@ def test_a_fresh_clone_pulls_controllers_and_experiments_without_a_store(
     clone = Workspace(tmp_path / "clone")
     (clone.root / ".dvc/config.local").write_text(remote)
     clone.run("dvc", "pull")
-    assert clone.stale() == set()
+    assert clone.stale() == {"report"}
     with clone.entered():
         show_results()
-    assert "There is no MLflow store" in capsys.readouterr().out
+    assert "`ddeepc promote` make one" in capsys.readouterr().out
     controller = ddeepc.load(clone.root / "data/grn/controllers/deep_rollout.ddeepc")
     controller.reset([0.5] * 3, [42.0] * 3)
     assert np.isfinite(controller.step([42.0] * 3, [44.0] * 3)).all()
@@ -230,6 +268,17 @@ def test_a_fresh_clone_pulls_controllers_and_experiments_without_a_store(
         promote_workspace(["heater"])
         assert ddeepc.load("models:/heater-deepc_regularized@champion").inputs == ("Q1", "Q2")
         assert runs_by_name()["heater-deepc_regularized"][0].inputs.dataset_inputs
+    (command,) = re.findall(r"^dvc exp show .*", (CHECKOUT / "docs/pipeline.md").read_text(), re.M)
+    header = clone.run(*shlex.split(command), "--csv").splitlines()[0].split(",")
+    assert header == ["Experiment", "evaluation.input_bias"]
+
+    clone.run("dvc", "repro", "report", "--single-item", PREFECT_API_URL=prefect_api)
+    with clone.entered(), open_store() as client:
+        restored = client.get_model_version_by_alias("grn-deep_i", "champion")
+        assert restored.tags["git_commit"] == study.commit_id
+        assert fetch(client, restored, "params.yaml") == (study.root / "params.yaml").read_bytes()
+        logged = runs_by_name()["grn-pid"][0].data.metrics
+    assert logged["time.mean_us"] == results(study, "grn", "timing")["pid"]["mean_us"]
 
 
 @pytest.fixture(scope="module")
@@ -260,15 +309,15 @@ return Object.values(rows);
 """
 
 
-def test_the_printed_link_opens_the_controllers_side_by_side(study, ui, tmp_path):
-    (link,) = re.findall(r"^http://127.0.0.1:5000(/\S+)$", study.summary, re.MULTILINE)
+def test_the_printed_link_opens_a_plants_rows_side_by_side(study, ui, tmp_path):
+    link, _ = re.findall(r"^http://127.0.0.1:5000(/\S+)$", study.summary, re.MULTILINE)
     shown = {}
 
     def read_table():
         for row in send("execute/sync", script=TABLE, args=[]):
             figures = {key.split("`")[1]: text for key, text in row.items() if "metrics.`" in key}
-            shown.update({text: figures for text in row.values() if text.startswith("grn-")})
-        return len(shown) == len(METHODS) + 1 and all(
+            shown.update({text: figures for text in row.values() if re.match("grn-|heater-", text)})
+        return shown.keys() == {f"grn-{row}" for row in results(study, "grn")} and all(
             "time.median_us" in row for row in shown.values()
         )
 

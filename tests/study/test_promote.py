@@ -56,7 +56,7 @@ def test_an_experiment_is_promoted_once_applied_and_never_once_discarded(study, 
     study.run("git", "stash", "pop")
     study.commit()
     assert main(["promote", "tank"]) == 0
-    assert "version 2 promoted: validation RMSE" in capsys.readouterr().out
+    assert "version 2 promoted: validation error" in capsys.readouterr().out
     assert champion() == 0.01
 
 

@@ -7,12 +7,12 @@ from ddeepc.tracking.runs import register
 
 def offer(client, plant, file, rmse, violations=0, rival=None, **options):
     """Register a file with these validation figures; `rival` gives the champion's."""
-    figures = {"rmse": rmse, "input_violations": violations}
+    figures = {"rmse": rmse, "error": rmse, "input_violations": violations}
     return promote(client, register(client, plant, "deepc", file), figures, rival, **options)
 
 
 def scoring(rmse, violations=0):
-    return lambda file: {"rmse": rmse, "input_violations": violations}
+    return lambda file: {"rmse": rmse, "error": rmse, "input_violations": violations}
 
 
 def champion(plant):

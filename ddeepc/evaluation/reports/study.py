@@ -3,12 +3,19 @@
 from collections.abc import Mapping
 from typing import Any
 
+from ddeepc.control.spec import METHODS
 from ddeepc.evaluation.plots import closed_loop, ranking, training_curves
+from ddeepc.evaluation.reports.comparison import (
+    filled_columns,
+    number,
+    our_comparison,
+    papers_comparison,
+    percent,
+)
 from ddeepc.evaluation.reports.page import embed, render
+from ddeepc.evaluation.reports.paper import Published
 from ddeepc.evaluation.reports.study_facts import (
-    PAPER,
     PlantResults,
-    Published,
     baseline_wins,
     conclusion,
     figure_text,
@@ -16,7 +23,6 @@ from ddeepc.evaluation.reports.study_facts import (
 from ddeepc.files import StrPath
 
 Table = dict[str, Any]
-_UNPUBLISHED = Published({}, "", "")
 # A figure is drawn if the plant has its last row.
 _FIGURES = {
     "Trained on rollouts": ["oracle", "deepc_regularized", "deep_rollout_linear", "deep_rollout"],
@@ -39,51 +45,51 @@ def write_study(results: list[PlantResults], evaluation: Mapping[str, Any], path
 
 
 def _section(plant: PlantResults) -> dict[str, Any]:
-    paper = PAPER.get(plant.name, _UNPUBLISHED)
-    controllers = plant.training["controllers"]
+    paper, controllers = plant.paper, plant.training["controllers"]
     curves = {name: c["curves"] for name, c in controllers.items() if any(c["curves"].values())}
     figures = {title: rows for title, rows in _FIGURES.items() if rows[-1] in plant.metrics}
+    figures = figures or dict(_WITHOUT_NETWORKS)
+    added = {name: c["method"] for name, c in controllers.items() if _is_added(name, c)}
+    figures |= {f"{name} ({method})": ["oracle", method, name] for name, method in added.items()}
     learned = plant.training["learned"]
     return {
         "title": plant.title,
         "about": plant.training,
         "caveat": paper.caveat,
-        "doubts": {
-            name: c["reasons"] for name, c in controllers.items() if c.get("verdict") == "doubtful"
-        },
+        "doubts": plant.doubts,
+        "scored_on": plant.scoring.get("params", {}).get("scored_on"),
+        "papers": _table(papers_comparison(plant)),
+        "ours": _table(our_comparison(plant)),
         "wins": baseline_wins(plant),
-        "nominal": _nominal(plant, paper),
-        "trials": _trials(plant, paper),
+        "nominal": _nominal(plant),
+        "trials": _trials(plant),
         "stress": _stress(plant),
         "times": _times(plant, paper),
         "sweep": _sweep(plant, paper),
-        "tuning": controllers.get("deepc_regularized", {}).get("tuning"),
-        "untuned": controllers.get("deepc_regularized_untuned", {}).get("settings"),
+        "tuned": {name: c["tuning"] for name, c in controllers.items() if c["tuning"]},
+        "restarts": [name for name in curves if controllers[name]["settings"].get("select")],
         "curves": curves and embed(training_curves(curves)),
         "figures": {
             title: embed(
                 closed_loop(plant.nominal, [r for r in rows if r in plant.metrics], learned)
             )
-            for title, rows in (figures or _WITHOUT_NETWORKS).items()
+            for title, rows in figures.items()
         },
     }
 
 
+def _is_added(name: str, about: Mapping[str, Any]) -> bool:
+    """Tell whether the workspace has added it, as a variant or as a class of its own."""
+    return "method" in about and name.removesuffix("_untuned") not in METHODS
+
+
 def _table(rows: list[dict[str, Any]]) -> Table:
     """Return a header and rows, without the columns that are empty throughout."""
-    header = [key for key in (rows[0] if rows else []) if any(r[key] is not None for r in rows)]
+    header = filled_columns(rows)
     return {"header": header, "rows": [[row[key] for key in header] for row in rows]}
 
 
-def _number(value: float | None, decimals: int = 0, unit: str = "") -> str | None:
-    return None if value is None else f"{value:,.{decimals}f}{unit}"
-
-
-def _percent(share: float | None) -> str | None:
-    return None if share is None else _number(100 * share, 1, "\N{NO-BREAK SPACE}%")
-
-
-def _nominal(plant: PlantResults, paper: Published) -> Table:
+def _nominal(plant: PlantResults) -> Table:
     oracle = plant.metrics["oracle"]["nominal"]["rmse"]
     rows = []
     for name, cases in plant.metrics.items():
@@ -93,18 +99,17 @@ def _nominal(plant: PlantResults, paper: Published) -> Table:
             {
                 "controller": name,
                 "RMSE": figure_text(ours["rmse"]),
-                "paper": _number(paper.rmse.get(name), 4),
-                "over the oracle's": _number(ratio, 3),
+                "over the oracle's": number(ratio, 3),
                 "offset": figure_text(ours["offset"]),
-                "input violations": _number(ours["input_violations"]),
-                "outputs beyond limits": _percent(ours["output_violation_rate"]),
-                "event rate": _percent(ours["event_rate"]) if name in plant.timing else None,
+                "input violations": number(ours["input_violations"]),
+                "outputs beyond limits": percent(ours["output_violation_rate"]),
+                "event rate": percent(ours["event_rate"]) if name in plant.timing else None,
             }
         )
     return _table(rows)
 
 
-def _trials(plant: PlantResults, paper: Published) -> Table:
+def _trials(plant: PlantResults) -> Table:
     rows = []
     for name, cases in plant.metrics.items():
         ours = cases["trials"]
@@ -114,10 +119,9 @@ def _trials(plant: PlantResults, paper: Published) -> Table:
                 "RMSE": figure_text(ours["rmse"]),
                 "worst trial": figure_text(ours["rmse_worst"]),
                 "offset": figure_text(ours["offset"]),
-                "input violations": _number(ours["input_violations"]),
-                "outputs beyond limits": _percent(ours["output_violation_rate"]),
-                "event rate": _percent(ours["event_rate"]) if name in plant.timing else None,
-                "paper's event rate": _percent(paper.event_rate.get(name)),
+                "input violations": number(ours["input_violations"]),
+                "outputs beyond limits": percent(ours["output_violation_rate"]),
+                "event rate": percent(ours["event_rate"]) if name in plant.timing else None,
             }
         )
     return _table(rows)
@@ -143,8 +147,8 @@ def _stress(plant: PlantResults) -> Table:
 
 
 def _cvxpy(times: Mapping[str, float]) -> str | None:
-    steps = _number(times.get("cvxpy_steps"))
-    return _number(times.get("cvxpy_us"), 0, f"\N{NO-BREAK SPACE}({steps})")
+    steps = number(times.get("cvxpy_steps"))
+    return number(times.get("cvxpy_us"), 0, f"\N{NO-BREAK SPACE}({steps})")
 
 
 def _times(plant: PlantResults, paper: Published) -> Table:
@@ -152,15 +156,14 @@ def _times(plant: PlantResults, paper: Published) -> Table:
         [
             {
                 "controller": name,
-                "mean": _number(times["mean_us"], 1),
-                "paper's mean": _number(paper.step_us.get(name)),
-                "median": _number(times["median_us"], 1),
-                "p99": _number(times["p99_us"], 1),
-                "worst": _number(times["worst_us"]),
-                "with the QP": _number(times.get("projection_us"), 1),
-                "paper's QP": _number(paper.projection_us.get(name)),
+                "mean": number(times["mean_us"], 1),
+                "median": number(times["median_us"], 1),
+                "p99": number(times["p99_us"], 1),
+                "worst": number(times["worst_us"]),
+                "with the QP": number(times.get("projection_us"), 1),
+                "paper's QP": number(paper.projection_us.get(name)),
                 "cvxpy (steps)": _cvxpy(times),
-                "bare PyTorch": _number(times.get("pytorch_us"), 1),
+                "bare PyTorch": number(times.get("pytorch_us"), 1),
             }
             for name, times in plant.timing.items()
             if name in plant.metrics
@@ -173,10 +176,10 @@ def _sweep(plant: PlantResults, paper: Published) -> Table:
         [
             {
                 "T": size,
-                "median": _number(times["median_us"], 1),
-                "mean": _number(times["mean_us"], 1),
+                "median": number(times["median_us"], 1),
+                "mean": number(times["mean_us"], 1),
                 "cvxpy (steps)": _cvxpy(times),
-                "paper's mean": _number(paper.hankel_us.get(size)),
+                "paper's mean": number(paper.hankel_us.get(size)),
             }
             for size, times in plant.timing.get("hankel_samples", {}).items()
         ]

@@ -1,78 +1,13 @@
-"""The paper's figures, a plant's results, and what follows from comparing them.
-
-The paper: Xuewen Zhang, Kaixiang Zhang, Zhaojian Li and Xunyuan Yin, "Deep DeePC: Data-enabled
-predictive control with low or no online optimization using deep learning".
-"""
+"""A plant's results, and what follows from comparing them."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from ddeepc.control.spec import has_network
+from ddeepc.evaluation.reports.paper import ROWS, Published, published_for
 
-@dataclass(frozen=True)
-class Published:
-    rmse: dict[str, float]
-    caveat: str
-    short_caveat: str
-    step_us: dict[str, float] = field(default_factory=dict)
-    projection_us: dict[str, float] = field(default_factory=dict)
-    event_rate: dict[str, float] = field(default_factory=dict)
-    hankel_us: dict[str, float] = field(default_factory=dict)
-    """Conventional DeePC's step, by the length T of the Hankel log."""
-
-
-PAPER = {
-    "grn": Published(
-        rmse={
-            "open_loop": 0.17217,
-            "deepc": 0.17218,
-            "deep_i_unconstrained": 0.14062,
-            "deep_i": 0.14182,
-        },
-        caveat=(
-            "The paper does not give its output scale. Ours, 27 to 57, is inferred: it comes close "
-            "to the paper's open-loop RMSE. The input enters the mRNA equation five times as "
-            "strongly as printed, since only that gives the paper's steady states."
-        ),
-        short_caveat="The paper's output scale is not published; ours is inferred.",
-    ),
-    "reactor_separator": Published(
-        rmse={
-            "open_loop": 0.07537,
-            "deepc": 0.07550,
-            "deep_i_unconstrained": 0.04194,
-            "deep_i": 0.04622,
-            "deep_ii_unconstrained": 0.04309,
-            "deep_ii": 0.06079,
-        },
-        caveat=(
-            "Not quite like for like. Our input limits are those in the paper's table of bounds, "
-            "but its authors' code limits the inputs to the narrower excitation range. With those "
-            "limits, a trial of constrained Deep DeePC-I scored 0.0455, close to the paper's "
-            "figure: a lead of ours may come from the wider limits."
-        ),
-        short_caveat=(
-            "The paper's code uses narrower input limits than its table and we do; with those, "
-            "a trial of deep_i scored 0.0455."
-        ),
-        step_us={"deepc": 48_770, "deep_i_unconstrained": 150, "deep_i": 3_340},
-        projection_us={"deep_i": 15_980},
-        event_rate={"deep_i": 0.1984},
-        hankel_us={"200": 48_770, "400": 141_460, "600": 302_720},
-    ),
-}
-
-_BASELINES = (
-    "open_loop",
-    "deepc",
-    "deepc_regularized_untuned",
-    "deepc_regularized",
-    "spc",
-    "gamma_ddpc",
-    "deep_rollout_linear",
-)
-_NETWORKS = "deep_i", "deep_ii", "deep_incremental", "deep_rollout"
 # The figure by which each case is judged, and how to say so.
 _CONTESTS = {
     "nominal": ("rmse", "in nominal RMSE"),
@@ -93,6 +28,46 @@ class PlantResults:
     """By row, case and figure."""
     timing: dict[str, dict[str, Any]]
     nominal: dict[str, Any]
+    scoring: dict[str, Any] = field(default_factory=dict)
+    """The conditions of the figures."""
+    seeds: dict[str, dict[str, list[float | None]]] = field(default_factory=dict)
+    """What sweeps have found: each seed's RMSE, by recipe and conditions, and then by case."""
+
+    @property
+    def paper(self) -> Published:
+        return published_for(self.scoring.get("scenario", {}))
+
+    @property
+    def paper_rows(self) -> list[str]:
+        """The rows of the paper's own comparison, if the plant has one of its networks."""
+        return [
+            row for row in ROWS if row in self.metrics and {"deep_i", "deep_ii"} & {*self.metrics}
+        ]
+
+    @property
+    def other_rows(self) -> list[str]:
+        return [row for row in self.metrics if row not in self.paper_rows]
+
+    @property
+    def networks(self) -> list[str]:
+        """The constrained controllers of the methods that train a network."""
+        trained = self.training["controllers"].items()
+        return [name for name, about in trained if has_network(about.get("method", name))]
+
+    @property
+    def doubts(self) -> dict[str, list[str]]:
+        trained = self.training["controllers"].items()
+        return {name: c["reasons"] for name, c in trained if c.get("verdict") == "doubtful"}
+
+    def spread(self, row: str) -> str | None:
+        """Say over which range the row's nominal RMSE lay, if a sweep tried just these settings."""
+        name = row.removesuffix("_unconstrained")
+        recipe = self.training["controllers"].get(name, {}).get("recipe")
+        cases = self.seeds.get(f"{recipe} {self.scoring.get('nominal')}", {})
+        if not (errors := cases.get("nominal" if row == name else "unconstrained")):
+            return None
+        ends = sorted(errors, key=lambda rmse: math.inf if rmse is None else rmse)
+        return f"{figure_text(ends[0])} to {figure_text(ends[-1])} ({len(ends)})"
 
     @property
     def title(self) -> str:
@@ -145,9 +120,11 @@ def baseline_wins(plant: PlantResults, cases: Sequence[str] = tuple(_CONTESTS)) 
             for row, figures in plant.metrics.items()
             if case in figures and (case != "beyond_limits" or _tries(plant, row))
         }
-        best = min((row for row in _BASELINES if row in scores), key=scores.__getitem__, default="")
+        baselines = (row for row in scores if row not in (*plant.networks, "oracle"))
+        rivals = (row for row in baselines if not row.endswith("_unconstrained"))
+        best = min(rivals, key=scores.__getitem__, default="")
         shown = {row: float(f"{score:.4g}") for row, score in scores.items()}  # equal is a draw
-        beaten = [row for row in _NETWORKS if best and shown.get(row, -1) > shown[best]]
+        beaten = [row for row in plant.networks if best and shown.get(row, -1) > shown[best]]
         if beaten:
             losers = ", ".join(f"{row} ({scores[row]:.4g})" for row in beaten)
             sentences.append(f"The baseline {best} ({scores[best]:.4g}) beats {losers} {words}.")
@@ -157,4 +134,4 @@ def baseline_wins(plant: PlantResults, cases: Sequence[str] = tuple(_CONTESTS)) 
 def _tries(plant: PlantResults, row: str) -> bool:
     """Tell whether the row goes for a set-point beyond a limit. Staying away is no merit."""
     ours, idle = (plant.metrics[name]["beyond_limits"]["rmse"] for name in (row, "open_loop"))
-    return row in _NETWORKS or (ours or math.inf) < 0.9 * (idle or math.inf)
+    return row in plant.networks or (ours or math.inf) < 0.9 * (idle or math.inf)

@@ -6,11 +6,13 @@ import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from copy import deepcopy
 from pathlib import Path
 from typing import Any
 
 from ddeepc.errors import DeePCError
 from ddeepc.study.shared.files import files_in, write_bytes, yaml_editor
+from ddeepc.study.shared.own_controllers import is_own
 from ddeepc.study.shared.params import Logged, Params, load_params
 from ddeepc.study.shared.paths import REPORT, PlantPaths
 from ddeepc.study.stages.generate import read_files
@@ -32,8 +34,9 @@ def new_params(settings: dict[str, Any]) -> Files:
         _assign(tree, key, value)
         if _protected_settings(tree) != before:
             raise DeePCError(
-                f"A deployment cannot set {key}: the plants, their sources, their simulators and "
-                "the Dask scheduler decide what code runs. Edit params.yaml for that."
+                f"A deployment cannot set {key}: the plants, their sources and simulators, your "
+                "own classes and the Dask scheduler decide what code runs. Edit params.yaml for "
+                "that."
             )
     yaml.dump(tree, text := io.BytesIO())
     with tempfile.TemporaryDirectory() as folder:
@@ -81,7 +84,7 @@ def new_logs(params: Params, plant: str, logs: list[str]) -> Files:
 @contextmanager
 def transaction(files: Files, params: Params) -> Iterator[None]:
     """Write `files`. If the block fails, put them, dvc.lock and all outputs back as they were."""
-    paths = [*files, Path("dvc.lock"), REPORT]
+    paths = [*files, Path("dvc.lock"), REPORT.parent]
     for name, plant in params.plants.items():
         outputs, source = PlantPaths(name), Path(plant.source)
         # Checkpoints stay, so that the next run resumes.
@@ -144,9 +147,15 @@ def _assign(tree: Any, key: str, value: Any) -> None:
 def _protected_settings(tree: Any) -> Any:
     """Return the settings that name code to run, files to read or a host to trust."""
     try:
-        return tree.get("dask_scheduler"), {
-            name: (plant.get("source"), plant["data"].get("simulator"))
-            for name, plant in tree["plants"].items()
-        }
+        classes = {str(entry.get("method")) for entry in tree["methods"].values()}
+        plants = {name: _code_of(plant) for name, plant in tree["plants"].items()}
+        return tree.get("dask_scheduler"), set(filter(is_own, classes)), plants
     except (AttributeError, KeyError):
         return None
+
+
+def _code_of(plant: Any) -> Any:
+    arguments = plant["data"].get("arguments") or {}
+    # An environment's options go to Gymnasium, which may take code from them too.
+    environment = deepcopy(arguments) if "env" in arguments else None
+    return plant.get("source"), plant["data"].get("simulator"), environment

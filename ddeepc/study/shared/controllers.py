@@ -1,22 +1,26 @@
 """A plant's trained controllers. They travel between processes as the bytes of their files."""
 
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
 from ddeepc.control.controller import Controller
+from ddeepc.control.spec import METHODS
 from ddeepc.control.storage import from_bytes, to_bytes
 from ddeepc.evaluation.closed_loop import Feedback, run
 from ddeepc.evaluation.metrics import score
-from ddeepc.evaluation.scenario import Scenario
+from ddeepc.evaluation.scenario import Conditions, Scenario
 from ddeepc.study.shared.experiment import ExperimentData
 from ddeepc.study.shared.files import require
-from ddeepc.study.shared.paths import PlantPaths
+from ddeepc.study.shared.methods import UNTUNED
+from ddeepc.study.shared.own_controllers import OwnController
+from ddeepc.study.shared.paths import OURS, OWN, PlantPaths
 
-UNTUNED = "deepc_regularized_untuned"
 # The paper also shows these without the projection.
 ALSO_UNCONSTRAINED = "deep_i", "deep_ii"
-_ORDER = "deepc", UNTUNED, "deepc_regularized", "deep_i", "deep_ii"
+_ORDER = [*dict.fromkeys(["deepc", UNTUNED, *METHODS])]
+_LOAD, _LOAD_STEPS = 0.1, 4  # the largest, as a share of the excitation range
 
 
 @dataclass(frozen=True)
@@ -29,6 +33,8 @@ class Strategy:
     constrained: bool = True
     network: bool = True
     """False is deep_rollout's linear controller alone."""
+    own: bool = False
+    """Whether it is a class of the user's."""
 
     @property
     def form(self) -> str:
@@ -40,26 +46,32 @@ class Strategy:
         return f"{self.controller}_{self.form}" if self.form else self.controller
 
     def load(self) -> Controller:
+        if self.own:
+            return cast(Controller, OwnController.from_bytes(self.file))
         spec = from_bytes(self.file)
         return Controller(spec if self.network else replace(spec, layers=()), self.constrained)
 
 
 def trained_strategies(plant: str) -> list[Strategy]:
     """Return each form of each of the plant's controllers, in the result table's order."""
-    files = {path.stem: path for path in require(PlantPaths(plant).controllers).glob("*.ddeepc")}
+    folder = require(PlantPaths(plant).controllers)
+    files = {path.stem: path for path in folder.iterdir() if path.suffix in (OURS, OWN)}
     strategies = []
     for name in [*(name for name in _ORDER if name in files), *sorted(files.keys() - set(_ORDER))]:
-        file = files[name].read_bytes()
-        if name in ALSO_UNCONSTRAINED:
-            strategies.append(Strategy(name, file, constrained=False))
-        if from_bytes(file).forecast:
-            strategies.append(Strategy(name, file, network=False))
-        strategies.append(Strategy(name, file))
+        stored = Strategy(name, files[name].read_bytes(), own=files[name].suffix == OWN)
+        spec = None if stored.own else from_bytes(stored.file)
+        if spec and spec.method in ALSO_UNCONSTRAINED:
+            strategies.append(replace(stored, constrained=False))
+        if spec and spec.forecast:
+            strategies.append(replace(stored, network=False))
+        strategies.append(stored)
     return strategies
 
 
-def serialize(controller: Controller) -> bytes:
+def serialize(controller: Controller | OwnController) -> bytes:
     """Return the content of the controller's file."""
+    if isinstance(controller, OwnController):
+        return controller.to_bytes()
     return to_bytes(controller.spec)
 
 
@@ -68,10 +80,24 @@ def deserialize(file: bytes) -> Controller:
     return Controller(from_bytes(file))
 
 
-def validate(file: bytes, experiment: ExperimentData, validation: Scenario) -> dict[str, float]:
-    """Return the figures of `metrics.score` for a controller on the validation scenario."""
-    controller = deserialize(file)
-    scenario = replace(validation, warmup=max(validation.warmup, controller.t_ini))
+def validate(
+    file: bytes, experiment: ExperimentData, validation: Scenario, own: bool = False
+) -> dict[str, float]:
+    """Return the figures of `metrics.score` on the validation scenario, and `error`.
+
+    That is the geometric mean of two mean absolute errors: through the set-points, and after load
+    steps at the middle one. The RMSE hardly tells controllers apart. It comes from the first
+    samples after each step, in which the inputs of all rest on their limits.
+    """
+    policy, span = Feedback(Strategy("", file, own=own).load()), experiment.u_scale.span
+    distances = np.abs(validation.u_refs - validation.u_refs.mean(axis=0)) @ (1 / span)
+    middle = [distances.argmin()] * (1 + _LOAD_STEPS)
+    at_one = replace(validation, y_refs=validation.y_refs[middle], u_refs=validation.u_refs[middle])
+    loads = np.random.default_rng(0).uniform(-_LOAD, _LOAD, at_one.u_refs.shape) * span
+    loads[0] = 0  # in which it settles, unscored
     with np.errstate(all="ignore"):
-        done = run(experiment.plant, Feedback(controller), scenario)
-        return score(done, scenario, experiment.u_scale.span)
+        steps = run(experiment.plant, policy, validation)
+        upset = run(experiment.plant, policy, at_one, Conditions(input_bias=loads))
+        first, second = (np.abs(validation.errors(x.y[0], x.y_ref)) for x in (steps, upset))
+        error = float(np.sqrt(first.mean() * second[validation.hold :].mean()))
+        return score(steps, validation, span) | {"error": error}

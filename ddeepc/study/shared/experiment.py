@@ -1,7 +1,7 @@
 """A plant's logs, and the simulator or learned predictor on which its controllers are scored."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import cloudpickle
@@ -30,6 +30,7 @@ from ddeepc.study.shared.simulators import build_simulator, code_hash
 
 HANKEL_BLOCKS = "U_p", "Y_p", "U_f", "Y_f"
 _WEIGHTS = "linear", "bias", "hidden", "hidden_bias", "readout"
+_SIMULATOR = "simulator", "arguments", "code_sha256"
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,8 @@ class ExperimentData:
     """Those of the two that params.yaml leaves open. deep_rollout then chooses its own."""
     model: Model | None = None
     """The identify stage's. Without one, `fit` identifies the plant itself."""
+    simulator: dict[str, Any] = field(default_factory=dict)
+    """Its `simulator`, `arguments` and `code_sha256`; empty for a plant of log files."""
 
     @property
     def learned(self) -> bool:
@@ -120,14 +123,17 @@ def save_experiment(experiment: ExperimentData, params: PlantParams, notes: list
     arrays |= _scale_arrays("u", experiment.u_scale)
     if isinstance(params.data, Simulated) and experiment.hankel_log:
         arrays |= {"hankel_u": experiment.hankel_log.u, "hankel_y": experiment.hankel_log.y}
-        about["simulator"] = params.data.simulator
-        about["arguments"] = params.data.arguments
-        about["code_sha256"] = code_hash(params.data.simulator, params.source)
+        about |= simulator_facts(params.data, params.source, plant)
     elif isinstance(plant, Simulator | Predictor):
         own = {name: getattr(plant, name, None) for name in (*_WEIGHTS, "lags")}
         arrays |= plant.weights._asdict() if isinstance(plant, Simulator) else own
         arrays |= _scale_arrays("model_u", plant.u_scale) | _scale_arrays("model_y", plant.y_scale)
     _write(experiment.name, arrays, about)
+
+
+def simulator_facts(data: Simulated, source: str, plant: Plant) -> dict[str, Any]:
+    facts = data.simulator, data.arguments, code_hash(data.simulator, source, plant)
+    return dict(zip(_SIMULATOR, facts, strict=True))
 
 
 def save_logged(name: str, log: Log, recorded: Log) -> None:
@@ -198,6 +204,7 @@ def load_experiment(name: str, params: PlantParams, horizons: bool = True) -> Ex
             plant = Simulator(*names, StateSpace(*(arrays[key] for key in StateSpace._fields)))
     if plant is not None:
         made = ExperimentData(name, plant, arrays["x0"], log, hankel_log, scale("u"), model=model)
+        made = replace(made, simulator={key: about[key] for key in _SIMULATOR if key in about})
     elif model:
         made = on_model(name, log, model)
     else:

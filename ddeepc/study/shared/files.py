@@ -89,8 +89,17 @@ def files_in(source: Path) -> list[Path]:
     )
 
 
-def code_digest(*parts: str) -> str:
-    """Return a hash of these files and folders of the installed package, such as "control"."""
+def file_digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()
+
+
+def digest_of(facts: Any) -> str:
+    """Return a hash of plain values and arrays."""
+    return file_digest(json.dumps(facts, default=lambda value: value.tolist()).encode())
+
+
+def code_digest(*parts: str | Path) -> str:
+    """Return a hash of these parts of the installed package, such as "control", or whole paths."""
     digest = hashlib.sha256()
     for part in parts:
         for file in files_in(PACKAGE / part):

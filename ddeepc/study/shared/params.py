@@ -24,8 +24,9 @@ from ddeepc.errors import DeePCError
 from ddeepc.signals.columns import default_names, per_column
 from ddeepc.signals.log import Array
 from ddeepc.study.shared.layout import layout_of
-from ddeepc.study.shared.simulators import build_simulator
-from ddeepc.training.settings import Settings, settings_for
+from ddeepc.study.shared.methods import Entry, check_entry, check_name, entry_of
+from ddeepc.study.shared.simulators import build_simulator, first_state
+from ddeepc.training.settings import Settings
 
 Vector = Annotated[list[float], Field(min_length=1)]
 Matrix = Annotated[list[Vector], Field(min_length=1)]
@@ -54,7 +55,7 @@ class Range(Settings):
 class Simulated(Settings):
     simulator: str
     arguments: dict[str, Any] = Field(default_factory=dict)
-    x0: Vector
+    x0: Vector | None = None
     excitation: Range
     hold: PositiveInt
     samples: Annotated[int, Field(ge=100, le=10_000_000)] = 10_000
@@ -122,6 +123,8 @@ class Tuning(Settings):
     r: Grid
     g_weight: Grid
     slack_weight: Grid
+    beta_2: Grid = Field(default_factory=lambda: [1e-8, 1e-6, 1e-4, 0.01])
+    beta_3: Grid = Field(default_factory=lambda: [1e-6, 1e-4, 0.01, 1.0, 100.0])
 
 
 class Validation(Settings):
@@ -161,15 +164,22 @@ class Params(Settings):
 
     def settings(self, plant: str, method: str) -> dict[str, Any]:
         """Return the method's settings for this plant."""
-        return self.methods.get(method, {}) | self.plant(plant).control.settings.get(method, {})
+        return self.entry(plant, method).settings
+
+    def entry(self, plant: str, name: str) -> Entry:
+        """Return what a name among the `methods` stands for on this plant."""
+        overrides = self.plant(plant).control.settings
+        return entry_of(name, self.methods, overrides, self.tuning.model_dump())
 
     @model_validator(mode="after")
     def _possible(self) -> Self:
-        for method, given in self.methods.items():
-            with _errors_under(f"methods.{method}"):
-                settings_for(method, given)
+        for name in self.methods:
+            with _errors_under(f"methods.{name}"):
+                check_name(name, self.methods)
+                # A class of the user's is imported only if a plant runs it.
+                check_entry(entry_of(name, self.methods, {}, {}), imported=False)
         for name, plant in self.plants.items():
-            _check_plant(name, plant)
+            _check_plant(name, plant, self)
         return self
 
 
@@ -226,7 +236,7 @@ def _require_finite(ends: Range, columns: int) -> None:
     _require(np.isfinite(ends.arrays(columns)).all(), "give both low and high for every column")
 
 
-def _check_plant(name: str, plant: PlantParams) -> None:
+def _check_plant(name: str, plant: PlantParams, params: Params) -> None:
     key, data = f"plants.{name}", plant.data
     with _errors_under(key):
         # The name becomes a folder, a word of a shell command and part of a model's name.
@@ -239,7 +249,7 @@ def _check_plant(name: str, plant: PlantParams) -> None:
         with _errors_under(f"{key}.data.excitation"):
             _require_finite(data.excitation, m)
         with _errors_under(f"{key}.scenario.x0"):
-            _require_width([plant.scenario.x0], len(data.x0))
+            _require_width([plant.scenario.x0], len(first_state(simulator, data.x0)))
         if plant.hankel.t_ini and plant.hankel.horizon:
             least = (m + 1) * (plant.hankel.t_ini + plant.hankel.horizon) - 1
             words = f"the horizons in {key}.hankel need at least {least} samples"
@@ -249,18 +259,28 @@ def _check_plant(name: str, plant: PlantParams) -> None:
         m, p = len(data.inputs), len(data.outputs)
         with _errors_under(f"{key}.scenario.x0"):
             _require(not plant.scenario.x0, "logs have no states; leave it out")
-    _check_control(f"{key}.control", plant.control, m, p)
+    methods = _check_methods(name, params)
+    _check_control(f"{key}.control", plant.control, m, p, methods == {"deep_rollout"})
     _check_scenario(f"{key}.scenario", plant, m, p)
 
 
-def _check_control(key: str, control: Control, m: int, p: int) -> None:
+def _check_methods(plant: str, params: Params) -> set[str]:
+    """Return the methods behind the plant's names."""
+    key, control = f"plants.{plant}.control", params.plant(plant).control
+    for name, given in control.settings.items():
+        with _errors_under(f"{key}.settings.{name}"):
+            _require("method" not in given, "a variant's method is set under methods alone")
+            check_entry(params.entry(plant, name), imported=False)
     with _errors_under(f"{key}.methods"):
         _require(len(set(control.methods)) == len(control.methods), "name each method once")
-        for method in control.methods:
-            settings_for(method, {})
-    for method, given in control.settings.items():
-        with _errors_under(f"{key}.settings.{method}"):
-            settings_for(method, given)
+        entries = [params.entry(plant, name) for name in control.methods]
+    for name, entry in zip(control.methods, entries, strict=True):
+        with _errors_under(f"methods.{name}"):
+            check_entry(entry)
+    return {entry.method for entry in entries}
+
+
+def _check_control(key: str, control: Control, m: int, p: int, only_rollout: bool) -> None:
     with _errors_under(f"{key}.u_limits"):
         control.u_limits.arrays(m)
     with _errors_under(f"{key}.y_limits"):
@@ -268,7 +288,6 @@ def _check_control(key: str, control: Control, m: int, p: int) -> None:
     with _errors_under(f"{key}.rate_limits"):
         rates = per_column("it", control.rate_limits, _numbered(m), np.inf)
         _require((rates > 0).all(), "give positive values")
-    only_rollout = control.methods == ["deep_rollout"]
     with _errors_under(f"{key}.output_weights"):
         _require_width([control.output_weights], p)
         weights = control.output_weights or [1]

@@ -3,6 +3,8 @@
 from pathlib import Path
 
 REPORT = Path("data/report/index.html")
+RECORDED, HEADLINES = REPORT.with_name("recorded.json"), REPORT.with_name("rmse.json")
+OURS, OWN = ".ddeepc", ".pickle"  # a controller's file, and that of a class of the user's
 
 
 class PlantPaths:
@@ -22,6 +24,7 @@ class PlantPaths:
         self.nominal = results / "nominal.npz"
         self.tracking = results / "tracking"
         self.timing = results / "timing.json"
+        self.seeds = results / "seeds.json"  # a sweep writes it
 
-    def controller(self, name: str) -> Path:
-        return self.controllers / f"{name}.ddeepc"
+    def controller(self, name: str, own: bool = False) -> Path:
+        return self.controllers / f"{name}{OWN if own else OURS}"

@@ -1,20 +1,28 @@
 """The evaluate stage: every strategy in closed loop, under the same scenario and conditions."""
 
-from dataclasses import dataclass, replace
+import json
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ddeepc.evaluation.closed_loop import NOMINAL, Feedback, OpenLoop, Policy, Run, run
+from ddeepc.evaluation.closed_loop import Feedback, OpenLoop, Policy, Run, run
 from ddeepc.evaluation.metrics import score, settled_window
 from ddeepc.evaluation.scenario import Conditions, Scenario, settle
 from ddeepc.evaluation.timing import record
 from ddeepc.signals.log import Array
 from ddeepc.study.runtime.tasks import call, submit
 from ddeepc.study.runtime.terminal import say
+from ddeepc.study.shared.conditions import Case, scoring_facts
 from ddeepc.study.shared.controllers import Strategy, trained_strategies
 from ddeepc.study.shared.experiment import ExperimentData, load_experiment
-from ddeepc.study.shared.files import atomic_folder, write_arrays, write_csv, write_json
+from ddeepc.study.shared.files import (
+    atomic_folder,
+    file_digest,
+    write_arrays,
+    write_csv,
+    write_json,
+)
 from ddeepc.study.shared.params import Evaluation, PlantParams, load_params
 from ddeepc.study.shared.paths import PlantPaths
 from ddeepc.study.shared.scenarios import input_range, scenario_of, steady_states
@@ -47,24 +55,14 @@ def main(plant: str) -> None:
         for each in (Strategy("open_loop"), *controllers, oracle)
     }
     # Imported while the workers are busy: MLflow takes seconds, and they have no use for it.
-    from ddeepc.study.shared.recording import record_results
+    from ddeepc.study.shared.scores import record_scores
 
     results = {}
     for each, future in running.items():
         results[each] = future.result() | (longest.result() if each is oracle else {})
         say(f"{each.name}: RMSE {results[each]['nominal'][0]['rmse']:.4f}")
-    metrics = call("plot and save", save_evaluation, experiment, cases, results)
-    for each in controllers:
-        plot = PlantPaths(plant).tracking / f"{each.name}.png"
-        call(f"record {each.name}", record_results, plant, each, metrics[each.name], plot)
-
-
-@dataclass(frozen=True)
-class Case:
-    """One closed-loop test that every strategy takes."""
-
-    scenario: Scenario
-    conditions: Conditions = NOMINAL
+    call("plot and save", save_evaluation, experiment, cases, results)
+    call("record", record_scores, plant, {})
 
 
 def cases_for(
@@ -166,7 +164,9 @@ def save_evaluation(
     paths, scenario = PlantPaths(experiment.name), cases["nominal"].scenario
     nominal = {strategy.name: result["nominal"][1] for strategy, result in results.items()}
     arrays = nominal_arrays(experiment, scenario, nominal)
-    write_arrays(paths.nominal, arrays)
+    files = {strategy.name: file_digest(strategy.file) for strategy in results if strategy.file}
+    scoring = scoring_facts(experiment, cases) | {"files": files}
+    write_arrays(paths.nominal, arrays | {"scoring": json.dumps(scoring)})
     trials: dict[str, Any] = {}
     with atomic_folder(paths.tracking) as folder, np.errstate(all="ignore"):
         for strategy, result in results.items():

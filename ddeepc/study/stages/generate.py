@@ -2,8 +2,6 @@
 
 from pathlib import Path
 
-import numpy as np
-
 from ddeepc.errors import DeePCError
 from ddeepc.signals.log import Log
 from ddeepc.study.runtime.tasks import call
@@ -14,10 +12,11 @@ from ddeepc.study.shared.experiment import (
     excite,
     save_experiment,
     save_logged,
+    simulator_facts,
 )
 from ddeepc.study.shared.files import files_in
 from ddeepc.study.shared.params import Logged, Simulated, load_params
-from ddeepc.study.shared.simulators import build_simulator
+from ddeepc.study.shared.simulators import build_simulator, first_state
 
 
 def main(plant: str) -> None:
@@ -37,11 +36,12 @@ def main(plant: str) -> None:
 def simulate_logs(name: str, data: Simulated, source: str, seed: int) -> ExperimentData:
     """Simulate the training log and the Hankel log."""
     plant = build_simulator(data.simulator, data.arguments, data.x0, source)
-    x0, u_scale = np.array(data.x0), as_scale(data.excitation, len(plant.inputs))
+    x0, u_scale = first_state(plant, data.x0), as_scale(data.excitation, len(plant.inputs))
     log = excite(plant, x0, u_scale, data.samples, data.hold, seed)
     # Held inputs are not persistently exciting within so few samples.
     hankel_log = excite(plant, x0, u_scale, data.hankel_samples, 1, seed)
-    return ExperimentData(name, plant, x0, log, hankel_log, u_scale)
+    facts = simulator_facts(data, source, plant)
+    return ExperimentData(name, plant, x0, log, hankel_log, u_scale, simulator=facts)
 
 
 def read_files(data: Logged, source: str) -> tuple[Log, Log]:

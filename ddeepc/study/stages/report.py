@@ -1,4 +1,4 @@
-"""The report stage: write the study's page, and show the result table."""
+"""The report stage: write the study's page, show the results, and see that MLflow has them."""
 
 import os
 from typing import Any
@@ -8,24 +8,47 @@ from rich.console import Console
 from rich.table import Table
 
 from ddeepc.errors import DeePCError
-from ddeepc.evaluation.reports.study_facts import PAPER, PlantResults, baseline_wins, figure_text
+from ddeepc.evaluation.reports.comparison import (
+    SEEDS,
+    Row,
+    filled_columns,
+    our_comparison,
+    papers_comparison,
+)
+from ddeepc.evaluation.reports.study_facts import PlantResults, baseline_wins
 from ddeepc.study.runtime.loopback import HOST
 from ddeepc.study.runtime.tasks import call, publish
 from ddeepc.study.runtime.terminal import errors_as_messages
-from ddeepc.study.shared.files import read_arrays, read_json
+from ddeepc.study.shared.conditions import scoring_in
+from ddeepc.study.shared.files import read_arrays, read_json, write_json
 from ddeepc.study.shared.params import load_params
-from ddeepc.study.shared.paths import REPORT, PlantPaths
+from ddeepc.study.shared.paths import HEADLINES, RECORDED, REPORT, PlantPaths
 
 
 def main() -> None:
     from ddeepc.evaluation.reports.study import write_study
+    from ddeepc.study.shared.scores import record_scores
 
     params = load_params()
     results = call("read the results", load_results, list(params.plants))
     call("draw the page", write_study, results, params.evaluation.model_dump(), REPORT)
+    for plant in results:
+        call(f"record {plant.name}", record_scores, plant.name, plant.timing)
+    write_json(RECORDED, {plant.name: plant.scoring.get("files") for plant in results})
+    write_json(HEADLINES, {"rmse": {plant.name: _headlines(plant) for plant in results}})
     publish_results(results)
     if os.environ.get("DDEEPC_TABLE") != "off":
         print_summary(results)
+
+
+def _headlines(plant: PlantResults) -> dict[str, float | None]:
+    """Return each controller's nominal RMSE, under names short enough for `dvc exp show`."""
+    errors = {
+        name: plant.metrics[name]["nominal"]["rmse"]
+        for name in plant.training["controllers"]
+        if name in plant.metrics
+    }
+    return {name: rmse and float(f"{rmse:.4g}") for name, rmse in errors.items()}
 
 
 def show_results() -> None:
@@ -40,13 +63,21 @@ def load_results(plants: list[str]) -> list[PlantResults]:
     for plant in plants:
         paths = PlantPaths(plant)
         training, metrics, timing = map(read_json, (paths.training, paths.metrics, paths.timing))
-        results.append(PlantResults(plant, training, metrics, timing, read_arrays(paths.nominal)))
+        nominal = read_arrays(paths.nominal)
+        seeds = read_json(paths.seeds) if paths.seeds.exists() else {}
+        results.append(
+            PlantResults(plant, training, metrics, timing, nominal, scoring_in(nominal), seeds)
+        )
     return results
 
 
 def result_table(results: list[PlantResults]) -> list[dict[str, Any]]:
     """Return one row of text a plant and controller."""
-    return [{"plant": plant.title, **row} for plant in results for row in _rows(plant)]
+    return [
+        {"plant": plant.title} | {key: text or "" for key, text in row.items()}
+        for plant in results
+        for row in our_comparison(plant, list(plant.metrics))
+    ]
 
 
 def publish_results(results: list[PlantResults]) -> None:
@@ -55,53 +86,54 @@ def publish_results(results: list[PlantResults]) -> None:
 
 
 def print_summary(results: list[PlantResults]) -> None:
-    """Print a table a plant, and where the report, the controllers and the runs are."""
+    """Print the paper's comparison and ours, and where the report, controllers and runs are."""
     console = Console(markup=False, highlight=False)
     console.width = max(console.width, 80)
+    for plant in (plant for plant in results if plant.paper_rows):
+        left_out = "This is not the paper's scenario, so its figures are left out."
+        notes = [plant.paper.short_caveat or left_out]
+        _print_table(
+            console, f"{plant.title}: the paper's comparison", papers_comparison(plant), notes
+        )
     for plant in results:
-        rows = _rows(plant)
-        table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
-        names = [name for name in rows[0] if any(row[name] for row in rows)]
-        for index, name in enumerate(names):
-            table.add_column(name.replace(" ", "\n"), justify="right" if index else "left")
-        for row in rows:
-            table.add_row(*(row[name] for name in names))
-        console.print(f"\n{plant.title}", style="bold")
-        console.print(table)
-        caveat = PAPER[plant.name].short_caveat if plant.name in PAPER else ""
-        for line in filter(None, [caveat, *baseline_wins(plant, ["nominal"])]):
-            console.print(line)
-    # Not through Rich, which would break the link across lines.
+        doubts = [f"The verdict on {', '.join(plant.doubts)} is doubtful."] * bool(plant.doubts)
+        notes = [*baseline_wins(plant, ["nominal"]), *doubts]
+        _print_table(console, f"{plant.title}: ours, and baselines", our_comparison(plant), notes)
+    # Not through Rich, which would break the links across lines.
     print(f"\nReport:       {REPORT}\nControllers:  data/<plant>/controllers/")
-    print(f"Runs:         {_where_the_runs_are()}")
+    print(f"Runs:         {_where_the_runs_are(results)}")
 
 
-def _where_the_runs_are() -> str:
+def _print_table(console: Console, title: str, rows: list[Row], notes: list[str]) -> None:
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
+    names = [name for name in filled_columns(rows) if name != SEEDS]  # it would not fit 80 columns
+    for index, name in enumerate(names):
+        table.add_column(name.replace(" ", "\n"), justify="right" if index else "left")
+    for row in rows:
+        table.add_row(*(row[name] for name in names))
+    console.print(f"\n{title}", style="bold")
+    console.print(table)
+    spreads = [f"{row['controller']} over seeds: {row[SEEDS]}" for row in rows if row[SEEDS]]
+    for line in (*spreads, *notes):
+        console.print(line)
+
+
+def _where_the_runs_are(results: list[PlantResults]) -> str:
     from ddeepc.tracking.store import is_served, open_store
     from ddeepc.tracking.view import comparison_link
 
     try:
         with open_store(create=False) as client:
-            link = comparison_link(client, f"http://{HOST}:5000")
+            links = [
+                comparison_link(client, f"http://{HOST}:5000", *_view_of(plant))
+                for plant in results
+            ]
     except DeePCError as error:  # as in a clone, which has results but no store
         return str(error)
-    if is_served():
-        return link
     other = os.environ.get("MLFLOW_TRACKING_URI") and ' --backend-store-uri "$MLFLOW_TRACKING_URI"'
-    return f"run `mlflow ui{other or ''}` here, and open\n{link}"
+    start = "open" if is_served() else f"run `mlflow ui{other or ''}` here, and open"
+    return "\n".join([f"{start} a plant's view", *dict.fromkeys(links)])
 
 
-def _rows(plant: PlantResults) -> list[dict[str, str]]:
-    paper = PAPER[plant.name].rmse if plant.name in PAPER else {}
-    return [
-        {
-            "controller": name,
-            "RMSE": figure_text(cases["nominal"]["rmse"]),
-            "paper's RMSE": f"{paper[name]:.4f}" if name in paper else "",
-            "trials' RMSE": figure_text(cases["trials"]["rmse"]),
-            "offset biased": figure_text(cases["input_bias"]["offset"]),
-            "input violations": f"{plant.input_violations(name):.0f}",
-            "step us": f"{plant.timing[name]['median_us']:.1f}" if name in plant.timing else "",
-        }
-        for name, cases in plant.metrics.items()
-    ]
+def _view_of(plant: PlantResults) -> tuple[str, ...]:
+    return (plant.name, plant.scoring["params"]["conditions"]) if plant.scoring else ()

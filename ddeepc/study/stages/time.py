@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ddeepc.control.spec import Kind
 from ddeepc.errors import DeePCError
 from ddeepc.evaluation.timing import Recording, median_call, replay, summarize, time_cvxpy
 from ddeepc.signals.hankel import require_excitation
@@ -22,7 +23,7 @@ _FEW_TRIALS, _FEW_CVXPY_STEPS = 10, 5
 
 
 def main(plant: str) -> None:
-    from ddeepc.study.shared.recording import record_results
+    from ddeepc.study.shared.scores import record_scores
 
     params, paths = load_params(), PlantPaths(plant)
     given = params.plant(plant)
@@ -33,15 +34,14 @@ def main(plant: str) -> None:
         name, recording = strategy.name, recording_of(trials, strategy)
         times[name] = call(name, time_strategy, strategy, recording, steps)
         say(f"{name}: median step {times[name]['median_us']:.1f} us")
-        groups = {"time": times[name]}
         if name == "deepc" and not experiment.learned:
             times["hankel_samples"] = {}
             for size in params.timing.hankel_samples:
                 arguments = strategy, experiment, given.control, recording, size, steps
                 if figures := call(f"T = {size}", time_hankel_size, *arguments):
-                    times["hankel_samples"][size] = groups[f"time.T{size}"] = figures
-        call(f"record {name}", record_results, plant, strategy, groups)
+                    times["hankel_samples"][size] = figures
     write_json(paths.timing, times)
+    call("record", record_scores, plant, times)
 
 
 def recording_of(arrays: dict[str, Any], strategy: Strategy) -> Recording:
@@ -54,7 +54,9 @@ def time_strategy(strategy: Strategy, recording: Recording, cvxpy_steps: int) ->
     controller = strategy.load()
     microseconds, projected = replay(controller, recording)
     figures = summarize(microseconds, projected)
-    if controller.method.startswith("deepc"):
+    if strategy.own:
+        return figures
+    if controller.spec.kind is Kind.LINEAR:
         return figures | time_cvxpy(controller, recording, np.ones_like(projected), cvxpy_steps)
     from ddeepc.training.networks import bare_forward
 

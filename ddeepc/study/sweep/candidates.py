@@ -1,31 +1,32 @@
 """A sweep's candidates, and the task that trains and scores one of them on any worker."""
 
-import hashlib
 import itertools
 import json
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from ruamel.yaml import YAML, YAMLError
 
+from ddeepc.control.spec import METHODS, has_network
 from ddeepc.errors import DeePCError
 from ddeepc.evaluation.closed_loop import Run
 from ddeepc.evaluation.metrics import settled_window
 from ddeepc.evaluation.scenario import Scenario
-from ddeepc.study.shared.controllers import ALSO_UNCONSTRAINED, Strategy, deserialize
+from ddeepc.study.fits.jobs import Job, job_for, train
+from ddeepc.study.shared.conditions import Case, conditions_digest
+from ddeepc.study.shared.controllers import ALSO_UNCONSTRAINED
 from ddeepc.study.shared.experiment import ExperimentData, on_model, with_horizons
-from ddeepc.study.shared.files import code_digest
+from ddeepc.study.shared.files import digest_of, file_digest
+from ddeepc.study.shared.methods import Entry, check_entry
 from ddeepc.study.shared.params import Params, Simulated
 from ddeepc.study.shared.scenarios import validation_scenario
-from ddeepc.study.stages.evaluate import Case, cases_for, evaluate
+from ddeepc.study.stages.evaluate import cases_for, evaluate
 from ddeepc.study.stages.generate import read_files, simulate_logs
 from ddeepc.study.stages.hankel import build_hankel
 from ddeepc.study.stages.identify import identify_logged, identify_simulated
-from ddeepc.study.stages.train import Job, train
-from ddeepc.training.settings import settings_for
 
-NETWORKS = "deep_i", "deep_ii", "deep_incremental", "deep_rollout"
+NETWORKS = tuple(filter(has_network, METHODS))
 _KEPT = "rmse", "offset", "input_violations", "input_movement"
 
 
@@ -58,19 +59,19 @@ class PlantSetup:
     cases: dict[str, Case]
 
     def job(self, candidate: Candidate, params: Params) -> Job:
-        plant, method = candidate.plant, candidate.method
-        settings = params.settings(plant, method) | candidate.overrides
-        control = params.plant(plant).control
-        return Job(candidate.label, method, self.experiment, control, candidate.seed, settings)
+        job = job_for(candidate.label, _entry(candidate, params), self.experiment, params)
+        return replace(job, seed=candidate.seed)
 
     def digest(self, job: Job) -> str:
         """Return a hash of all that decides the job's figures."""
-        facts = [
-            job.digest(self.cases["validation"].scenario),
-            [asdict(case.scenario) for case in self.cases.values()],
-            code_digest("evaluation/closed_loop.py", "evaluation/metrics.py"),
-        ]
-        return hashlib.sha256(json.dumps(facts, default=np.ndarray.tolist).encode()).hexdigest()
+        conditions = conditions_digest(self.experiment, *self.cases.values())
+        return digest_of([job.digest(self.cases["validation"].scenario), conditions])
+
+
+def _entry(candidate: Candidate, params: Params) -> Entry:
+    """A sweep tunes nothing: its own ranking takes that place."""
+    entry = params.entry(candidate.plant, candidate.method)
+    return Entry(entry.method, entry.settings | candidate.overrides, {})
 
 
 def candidates_for(
@@ -83,15 +84,16 @@ def candidates_for(
     candidates = []
     for plant in dict.fromkeys(plants or params.plants):
         own = params.plant(plant).control.methods
-        chosen = methods or list(axes) or [name for name in own if name in NETWORKS] or own
+        networks = [name for name in own if params.entry(plant, name).method in NETWORKS]
+        chosen = methods or list(axes) or networks or own
         if unused := sorted(axes.keys() - set(chosen)):
             raise DeePCError(f"--set names {unused[0]}, which --methods leaves out. Add it there.")
         for method in dict.fromkeys(chosen):
             axis = axes.get(method, {})
             for values in itertools.product(*axis.values()):
                 overrides = dict(zip(axis, values, strict=True))
-                settings_for(method, params.settings(plant, method) | overrides)
                 candidates += [Candidate(plant, method, overrides, seed) for seed in seeds]
+                check_entry(_entry(candidates[-1], params))
     return list({candidate.label: candidate for candidate in candidates}.values())
 
 
@@ -120,20 +122,17 @@ def train_and_score(
 
     `run` is the tracking URI and id of the MLflow run that gets the loss curves live.
     """
-    file = train(job, cases["validation"].scenario, run=run).file
-    runs = evaluate(Strategy(job.method, file), job.experiment, cases)
+    strategy = train(job, cases["validation"].scenario, run=run).strategy(job.method)
+    runs = evaluate(strategy, job.experiment, cases)
     if job.method in ALSO_UNCONSTRAINED:
-        strategy, free = (
-            Strategy(job.method, file, constrained=False),
-            {"unconstrained": cases["nominal"]},
-        )
-        runs |= evaluate(strategy, job.experiment, free)
+        free = replace(strategy, constrained=False)
+        runs |= evaluate(free, job.experiment, {"unconstrained": cases["nominal"]})
     scores = {
         name: {key: figures[key] for key in _KEPT}
         | {"swing": _swing(done, cases.get(name, cases["nominal"]).scenario)}
         for name, (figures, done) in runs.items()
     }
-    digest, curves = hashlib.sha256(file).hexdigest(), deserialize(file).origin["curves"]
+    digest, curves = file_digest(strategy.file), strategy.load().origin["curves"]
     return {"controller_sha256": digest, "scores": scores, "curves": curves}
 
 

@@ -7,7 +7,10 @@ from pathlib import Path
 from ddeepc.errors import DeePCError
 from ddeepc.study.runtime.tasks import as_completed, call, publish, submit
 from ddeepc.study.runtime.terminal import say
+from ddeepc.study.shared.conditions import conditions_digest
+from ddeepc.study.shared.files import read_json, write_json
 from ddeepc.study.shared.params import Params, load_params
+from ddeepc.study.shared.paths import PlantPaths
 from ddeepc.study.shared.recording import datasets_of, run_address
 from ddeepc.study.sweep import table
 from ddeepc.study.sweep.candidates import (
@@ -20,6 +23,7 @@ from ddeepc.study.sweep.candidates import (
 from ddeepc.study.sweep.runs import end_candidate, record_ranks, start_candidate
 from ddeepc.tracking.open_runs import OpenRuns, end_run, failing_on_error
 from ddeepc.tracking.runs import Curves
+from ddeepc.tracking.workspace import git_state
 
 
 def run_sweep(
@@ -48,7 +52,8 @@ def run_sweep(
         for plant in params.plants
         if plant in needed
     }
-    with OpenRuns() as runs, failing_on_error(parent := runs.start("sweep", {}, [], {})):
+    git = git_state()[0]
+    with OpenRuns() as runs, failing_on_error(parent := runs.start("sweep", {}, [], git)):
         run_ids, failures = {}, 0
         for label, run_id, record in _results(candidates, setups, params, out, runs, parent):
             run_ids[label] = run_id
@@ -57,6 +62,8 @@ def run_sweep(
             say(f"{label}: {table.outcome(record)}, {record['error'] or rmse}")
         variants = table.rank(_marked(out, setups, params))
         spreads = table.write_tables(out, variants)
+        for plant, setup in setups.items():
+            _leave_spreads(plant, setup, variants, params)
         call("record the ranks", record_ranks, parent, run_ids, variants, out)
         publish(spreads, "sweep", "The sweep's spreads")
         print(f"\n{spreads}\nEvery seed: {out / 'sweep.md'} and {out / 'sweep.json'}")
@@ -110,14 +117,35 @@ def _results(
         yield ended(candidate.label, record, result.get("curves", {}))
 
 
+def _leave_spreads(
+    plant: str, setup: PlantSetup, variants: list[table.Record], params: Params
+) -> None:
+    """Leave the seeds' nominal RMSEs where the report finds them, under what they hold for."""
+    path = PlantPaths(plant).seeds
+    spreads = read_json(path) if path.exists() else {}
+    nominal, before = conditions_digest(setup.experiment, setup.cases["nominal"]), dict(spreads)
+    for variant in variants:
+        seeds = [each for each in variant["seeds"] if each["plant"] == plant and not each["stale"]]
+        if len(seeds) > 1:
+            recipe = setup.job(table.candidate_of(seeds[0]), params).recipe()
+            cases = variant["rmse"].keys() - {"validation"}
+            spreads[f"{recipe} {nominal}"] = {
+                case: [table.figure(each, case, "rmse") for each in seeds] for case in sorted(cases)
+            }
+    if spreads != before:
+        write_json(path, spreads)
+
+
 def _marked(out: Path, setups: dict[str, PlantSetup], params: Params) -> list[table.Record]:
     """Return the folder's records; those made with other data, settings or code are `stale`."""
     records = table.load_records(out)
     for record in records:
         candidate, setup = table.candidate_of(record), setups.get(record["plant"])
-        record["stale"] = (
-            not setup or setup.digest(setup.job(candidate, params)) != record["digest"]
-        )
+        try:
+            fresh = setup and setup.digest(setup.job(candidate, params)) == record["digest"]
+        except DeePCError:  # its variant has left params.yaml
+            fresh = False
+        record["stale"] = not fresh
     return records
 
 

@@ -11,6 +11,7 @@ from ddeepc.study.sweep.table import Record, candidate_of, outcome
 from ddeepc.tracking.open_runs import OpenRuns, end_run
 from ddeepc.tracking.runs import Curves, active_run, complete_curves, log_figures
 from ddeepc.tracking.store import open_store
+from ddeepc.tracking.workspace import git_state
 
 
 def start_candidate(
@@ -23,7 +24,10 @@ def start_candidate(
     """Return the id of a candidate's new run, nested in the run `parent`."""
     facts = {"plant": candidate.plant, "method": candidate.method, "seed": candidate.seed}
     return runs.start(
-        candidate.label, {**facts, **settings}, datasets, {"mlflow.parentRunId": parent}
+        candidate.label,
+        {**facts, **settings},
+        datasets,
+        {"mlflow.parentRunId": parent} | git_state()[0],
     )
 
 

@@ -13,6 +13,7 @@ _PATTERNS = (
     "params.yaml",
     "dvc.yaml",
     "flows/*.py",
+    "controllers/*.py",
     "examples/heater.csv",
     "data/.gitignore",
     ".gitignore",

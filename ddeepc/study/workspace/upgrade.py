@@ -22,7 +22,7 @@ from ddeepc.study.workspace.template import template_files
 
 _RECORD = f"{FOLDER}/template.json"
 # The template's other files, such as params.yaml, are the user's from the start.
-_RENEWED = "flows/", "dvc.yaml", "data/.gitignore"
+_RENEWED = "flows/", "controllers/", "dvc.yaml", "data/.gitignore"
 
 
 def new_workspace() -> dict[str, bytes]:

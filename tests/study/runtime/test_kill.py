@@ -9,9 +9,9 @@ from contextlib import suppress
 import psutil
 import pytest
 
+from ddeepc.study.fits.jobs import jobs_for, train
 from ddeepc.study.shared.experiment import load_experiment
 from ddeepc.study.shared.params import load_params
-from ddeepc.study.stages.train import jobs_for, train
 from ddeepc.tracking.open_runs import close_abandoned_runs
 from ddeepc.tracking.store import open_store
 from tests.workspace import TANK, runs_by_name, until

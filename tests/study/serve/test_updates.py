@@ -51,6 +51,8 @@ def test_a_log_is_added_once_and_replaces_none(here):
         ({"plants.heater.data.simulator": "tank:Tank"}, "cannot set"),
         ({"plants.heater.source": "examples"}, "cannot set"),
         ({"plants.other.hankel.t_ini": 3}, "cannot set"),
+        ({"methods.pid.method": "tank:Tank"}, "cannot set"),
+        ({"plants.heater.data.arguments.env": "tank:Tank"}, "cannot set"),
         ({"plants": []}, "cannot set"),
     ],
 )

@@ -12,6 +12,7 @@ from dvc.lock import make_lock
 import ddeepc
 from ddeepc.control.spec import Verdict
 from ddeepc.live.record import Record
+from ddeepc.study import run_stage
 from ddeepc.study.runtime.terminal import ANNOUNCEMENTS
 from ddeepc.study.serve.reproduction import LOGGER
 from ddeepc.study.serve.updates import transaction
@@ -28,15 +29,15 @@ from tests.live.harness import linear
 from tests.live.offline import Offline
 from tests.workspace import contents, heater_workspace
 
-SOUND = {"rmse": 0.1, "input_violations": 0}
+SOUND = {"rmse": 0.1, "error": 0.1, "input_violations": 0}
 
 
-def offer(controller, rmse=0.1):
+def offer(controller, error=0.1):
     write_bytes(PlantPaths("heater").controller("deep_rollout"), serialize(controller))
     with open_store() as client:
         version = register(client, "heater", "deep_rollout", serialize(controller))
         doubtful = controller.verdict == "doubtful"
-        return promote(client, version, SOUND | {"rmse": rmse}, lambda _: SOUND, doubtful)
+        return promote(client, version, SOUND | {"error": error}, lambda _: SOUND, doubtful)
 
 
 def record(name, power, samples):
@@ -102,6 +103,22 @@ def test_it_waits_for_a_change_and_then_for_enough_rows(workspace, caplog):
     assert "rejected: its verdict is doubtful" in offer(doubtful, 0.01)
     assert "promoted" in offer(ddeepc.Controller(replace(linear().spec, horizon=30)), 0.01)
     assert retraining.outcome()[0] and plan() is None  # the records are older than this champion
+
+
+def test_validation_tells_a_controller_for_the_halved_gain_from_the_old_one(workspace):
+    offer(linear())
+    record("a.csv", 0.5, 1200)
+    with transaction(plan_retraining(load_params(), "heater", "records", 500).files, load_params()):
+        with workspace.params() as params:
+            params["methods"]["deep_rollout"]["network"] = False
+            params["validation"] |= {"setpoints": 6, "hold": 100}  # as shipped
+        for stage in "generate", "identify", "hankel", "train":
+            run_stage(stage, "heater")
+    with open_store() as client:
+        tags = client.get_model_version_by_alias("heater-deep_rollout", "champion").tags
+    assert tags["replaced"] == "1"
+    assert float(tags["champion_error"]) > 1.1 * float(tags["validation_error"])
+    assert tags["validated_on"].startswith("model ")
 
 
 @pytest.mark.filterwarnings("ignore:.*without a flow run id")

@@ -21,9 +21,8 @@ def workspace(tmp_path):
 
 def test_the_shipped_settings_are_the_defaults_of_fit():
     params = load_params(CHECKOUT / "params.yaml")
-    assert params.methods.keys() == SETTINGS.keys()
-    for method, given in params.methods.items():
-        assert settings_for(method, given) == settings_for(method, {})
+    for method in SETTINGS:
+        assert settings_for(method, params.methods[method]) == settings_for(method, {})
 
 
 @pytest.mark.parametrize(
@@ -37,6 +36,19 @@ def test_the_shipped_settings_are_the_defaults_of_fit():
         ("tuning.r", [], "at least 1"),
         ("methods.deep_i", {"epoch": 3}, "epoch"),
         ("methods.lqr", {}, "no method"),
+        ("methods.mine", {"method": "lqr"}, "no method"),
+        ("methods.mine", {"method": "deep_i", "calm": 2}, "calm"),
+        ("methods.My own", {"method": "deep_i"}, "small letters"),
+        ("methods.oracle", {"method": "deep_i"}, "taken"),
+        ("methods.deep_ii", {"method": "deep_i"}, "taken"),
+        ("methods.spc", {"tune": {"r": 1}}, "list of values"),
+        ("methods.spc", {"tune": {"r": [1, -1]}}, "greater than 0"),
+        ("methods.deep_i", {"tune": {"hidden": [[8]]}}, "Only numbers"),
+        ("methods.pid", {"method": "controllers.pid:PID", "sped": 1}, "sped"),
+        ("methods.pid", {"method": "controllers.pi:PID"}, "No module"),
+        ("methods.pid", {"method": "tank:Tank"}, "needs a method fit"),
+        ("plants.grn.control.settings.spc", {"method": "deepc"}, "under methods alone"),
+        ("plants.grn.data", {"simulator": "tank:Tank", "excitation": {}, "hold": 1}, "give x0"),
         ("plants.grn.data.sample", 10, "unknown key"),
         ("plants.grn.data.hankel_samples", 50, "at least 79"),
         ("plants.grn.data.excitation", {"low": 0}, "both low and high"),
@@ -65,7 +77,7 @@ def test_a_wrong_key_or_value_is_named(workspace, key, value, words):
     *parents, last = key.split(".")
     with workspace.params() as params:
         for parent in parents:
-            params = params[parent]
+            params = params.setdefault(parent, {})
         if value is GONE:
             del params[last]
         else:
@@ -95,6 +107,17 @@ def test_a_plant_overrides_a_setting_for_itself_alone(workspace):
     params = load_params()
     assert params.settings("tank", "deepc") == {"q": 5.0, "r": 0.25}
     assert params.settings("grn", "deepc")["r"] == 1.0
+
+
+def test_a_variant_starts_from_its_method_and_what_it_states_is_not_tuned(workspace):
+    with workspace.params() as params:
+        params["methods"]["gamma_ddpc"]["q"] = 7
+        params["methods"]["gentle"] = {"method": "gamma_ddpc", "r": 9, "beta_2": 1}
+        params["plants"]["tank"]["control"]["settings"] = {"gentle": {"beta_2": 2}}
+    method, settings, grid = load_params().entry("tank", "gentle")
+    assert (method, [*grid]) == ("gamma_ddpc", ["beta_3"])
+    assert (settings["q"], settings["r"], settings["beta_2"]) == (7, 9, 2)
+    assert [*load_params().entry("tank", "gamma_ddpc").grid] == ["r", "beta_2", "beta_3"]
 
 
 @pytest.mark.parametrize(

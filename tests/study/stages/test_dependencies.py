@@ -6,6 +6,7 @@ import pytest
 
 import ddeepc
 import ddeepc.study
+from ddeepc.study.fits.jobs import TRAINING_CODE
 from ddeepc.study.workspace.hashes import stages_in
 from tests.workspace import CHECKOUT
 
@@ -62,6 +63,15 @@ def test_a_stage_depends_on_all_the_code_that_it_imports(stage):
     missing = [file for file in reached if not any(map(file.is_relative_to, watched))]
     assert sorted(str(file.relative_to(CHECKOUT)) for file in missing) == []
     assert all(path.exists() for path in watched if path.is_relative_to(CHECKOUT / "ddeepc"))
+
+
+def test_a_controller_is_kept_only_while_all_the_code_that_fits_it_is_the_same():
+    hashed = [CHECKOUT / "ddeepc" / part for part in TRAINING_CODE]
+    # These carry messages and files, and read older ones. None computes anything for a fit.
+    idle = "errors.py", "files.py", "progress.py", "tracking", "_legacy"
+    hashed += [CHECKOUT / "ddeepc" / part for part in idle]
+    reached = files_reached("ddeepc.study.fits.jobs") - {CHECKOUT / "ddeepc/study/__init__.py"}
+    assert [file for file in reached if not any(map(file.is_relative_to, hashed))] == []
 
 
 def test_lazy_imports_are_followed():

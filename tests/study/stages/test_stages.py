@@ -9,8 +9,12 @@ import pytest
 
 import ddeepc
 from ddeepc.evaluation.closed_loop import Feedback, OpenLoop, run
+from ddeepc.evaluation.reports.paper import PAPER, published_for
 from ddeepc.evaluation.timing import record, replay
 from ddeepc.study import run_stage
+from ddeepc.study.fits.jobs import Trained, jobs_for, train
+from ddeepc.study.fits.kept import Checkpoints
+from ddeepc.study.shared.conditions import scoring_facts
 from ddeepc.study.shared.controllers import Strategy, deserialize, validate
 from ddeepc.study.shared.model_files import load_model, save_model
 from ddeepc.study.shared.params import Logged, Range, Scored, load_params
@@ -18,7 +22,6 @@ from ddeepc.study.shared.scenarios import validation_scenario
 from ddeepc.study.stages.evaluate import cases_for, evaluate
 from ddeepc.study.stages.generate import read_files, simulate_logs
 from ddeepc.study.stages.identify import identify_logged
-from ddeepc.study.stages.train import Checkpoints, Trained, jobs_for, train
 from ddeepc.study.sweep.candidates import prepare_plant
 from ddeepc.tracking.store import tracking_uri
 from tests import EXAMPLE, loads
@@ -241,3 +244,13 @@ def test_a_logged_plants_disturbances_pass_through_every_stage(tank_workspace):
     controller.reset(log.u[:n], log.y[:n], log.d[:n])
     expected = controller.step(window["y"], window["y_ref"], d=window["d"])
     np.testing.assert_allclose(model.predict({k: v[None] for k, v in window.items()})[0], expected)
+
+
+@pytest.mark.parametrize("name", ["grn", "reactor_separator"])
+def test_the_papers_figures_go_with_its_scenario_alone(name):
+    experiment, given = experiment_of(name), PARAMS.plant(name)
+    scored = scoring_facts(experiment, cases_for(experiment, given, PARAMS.evaluation))["scenario"]
+    assert published_for(scored) is PAPER[name]
+    changes = {"hold": 50, "y_refs": scored["y_refs"][1:], "arguments": {"delta": 0.1}}
+    for key, value in (changes | {"u_limits": [[0] * 3, [9] * 3]}).items():
+        assert not published_for(scored | {key: value}).rmse

@@ -9,12 +9,12 @@ import pytest
 import ddeepc
 from ddeepc.signals.log import fingerprint
 from ddeepc.study import run_stage
+from ddeepc.study.fits.jobs import jobs_for, train
 from ddeepc.study.shared.experiment import HANKEL_BLOCKS, load_experiment, load_hankel, load_logs
 from ddeepc.study.shared.files import read_arrays, write_arrays
 from ddeepc.study.shared.params import load_params
 from ddeepc.study.shared.paths import PlantPaths
 from ddeepc.study.stages.hankel import build_hankel
-from ddeepc.study.stages.train import jobs_for, train
 from ddeepc.tracking.store import open_store
 from tests.workspace import runs_by_name
 

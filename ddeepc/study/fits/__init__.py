@@ -1,0 +1,1 @@
+"""Fitting the study's controllers, for the train stage and for sweeps."""
