@@ -208,7 +208,7 @@ def _rescanned(fit: Regression, reach: int, prune: bool = True) -> Regression:
         if prune and gain < _path_charge(fit):
             new = old._replace(size=0)
         if new[::2] != old[::2] or not new.size / 5 <= old.size <= 5 * new.size:
-            fit = Regression(fit.signals, (*fit.paths[:i], new, *fit.paths[i + 1 :]))
+            fit = Regression(fit.signals, (*fit.paths[:i], new, *fit.paths[i + 1 :]), fit)
     return fit
 
 

@@ -135,23 +135,37 @@ class Path(NamedTuple):
 
 
 class Regression:
-    def __init__(self, signals: Whitened, paths: tuple[Path, ...]) -> None:
+    """`like` is one on the same `signals`, whose regressors are reused where its paths agree."""
+
+    def __init__(
+        self, signals: Whitened, paths: tuple[Path, ...], like: "Regression | None" = None
+    ) -> None:
         n, (own, self.target) = signals.order, signals.own_past
         self.signals, self.paths, self.order = signals, paths, n
         self.shown = [i for i, path in enumerate(paths) if path.size]
-        blocks = [
-            kernel_root(n, paths[i].roughness) @ signals.lagged(i, self.lags(paths[i].dead_time))
-            for i in self.shown
-        ]
-        self.table = np.vstack([own, *blocks])
+        keys = [(i, paths[i].dead_time, paths[i].roughness) for i in self.shown]
+        known = like._blocks if like else {}
+        if like and keys == [*known]:
+            self.table: Array = like.table
+            self._products: Array = like._products
+        else:
+            blocks = (known[key] if key in known else self._block(*key) for key in keys)
+            self.table = np.vstack([own, *blocks])
+            self._products = self.table @ self.table.T
+        self._blocks: dict[tuple[int, int, float], Array] = {
+            key: self.table[n * k : n * k + n] for k, key in enumerate(keys, 1)
+        }
         self.prior = np.repeat([0, *(1 / paths[i].size for i in self.shown)], n)
-        self.gram = self.table @ self.table.T + np.diag(self.prior)
+        self.gram = self._products + np.diag(self.prior)
         self.moments, self.inverse = self.table @ self.target, inverse(self.gram)
         self.weights = self.inverse @ self.moments
         self.errors = self.target - self.weights @ self.table
         self.loss = float(self.errors @ self.errors + self.prior @ self.weights**2)
         self.variance = self.loss / signals.freedom
         self.deviance = float(len(self.errors) * np.log(self.variance) + signals.volume)
+
+    def _block(self, i: int, dead_time: int, roughness: float) -> Array:
+        return kernel_root(self.order, roughness) @ self.signals.lagged(i, self.lags(dead_time))
 
     def lags(self, dead_time: int) -> range:
         return range(dead_time + 1, dead_time + 1 + self.order)
