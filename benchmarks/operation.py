@@ -7,7 +7,7 @@ import numpy as np
 import ddeepc
 from ddeepc.plants import simulate
 from ddeepc.signals.excitation import random_steps
-from tests import fractionator, heater
+from tests import fractionator, heater, loads
 from tests.collection import Network, path
 from tests.live.offline import SETTLING, Offline, experiment, tracking_error
 
@@ -39,6 +39,19 @@ def preview(seed: int) -> None:
             x = plant.step(x, controller.step(measured, wanted[k : k + rows])[None])
         errors.append(np.abs(ys - wanted[:120]).mean())
     print(f"Dead time of 8 samples: error with preview over without, {errors[1] / errors[0]:.2f}")
+
+
+def feedforward() -> None:
+    log, errors = loads.log(), []
+    blind = ddeepc.fit(ddeepc.Log(log.u, log.y), u_limits=(-1, 1), network=False)
+    for controller, before, after in (loads.controller(), 0, 0.5), (blind, None, None):
+        x, ys = loads.PLANT.x0[None], []
+        controller.reset(0, 0, before)
+        for _ in range(100):
+            ys.append(loads.PLANT.measure(x)[0])
+            x = loads.PLANT.step(x, np.array([[*controller.step(ys[-1], 0, d=after), 0.5]]))
+        errors.append([np.abs(ys).max(), np.abs(ys).mean()])
+    print("Room: peak and mean error with the weather over without,", np.divide(*errors).round(2))
 
 
 def drift(controller: ddeepc.Controller, seed: int) -> None:
@@ -81,6 +94,7 @@ if __name__ == "__main__":
     chosen = int(sys.argv[1]) if sys.argv[1:] else 0
     ranges(chosen)
     preview(chosen)
+    feedforward()
     heater = ddeepc.fit(heater.log(), u_limits=(0, 100))
     drift(heater, chosen)
     retraining(heater, chosen)
