@@ -4,6 +4,8 @@ import bz2
 import datetime as dt
 import gzip
 import lzma
+import re
+import struct
 import subprocess
 import sys
 import zipfile
@@ -12,6 +14,8 @@ import hdf5storage
 import numpy as np
 import openpyxl
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet
 import pytest
 import scipy.io
 import xlwt
@@ -205,3 +209,97 @@ for path in sys.argv[1:]:
     ).splitlines()
     assert "a line of over 16 MiB" in line
     assert len(rows) == 3 and all("more than 10,000,000 rows" in each for each in rows)
+
+
+@pytest.mark.parametrize("restated", ["never", "the same", "each block's own"])
+def test_tdms_times_have_their_unit_and_an_appended_recording_begins_anew(tmp_path, restated):
+    start = np.datetime64("2031-03-01T12:00:00")
+    with TdmsWriter(str(path := tmp_path / "run.tdms")) as writer:
+        for first in 0, 20, 40:
+            stated = {"wf_increment": 2000.0, "wf_xunit_string": "ms"}
+            seconds = {0: 0, 20: 40 * (restated != "the same"), 40: 3600}[first]
+            if first != 20 or restated != "never":
+                stated["wf_start_time"] = start + np.timedelta64(seconds, "s")
+            blocks = ((name, FRAME[name].values[first : first + 20]) for name in ("valve", "flow"))
+            writer.write_segment([ChannelObject("g", *block, stated) for block in blocks])
+    log = read_log(path, "valve", "flow")
+    assert (log.period, log.starts) == (2, (0, 40)) and np.array_equal(log.y[:, 0], Y)
+
+
+def test_an_object_in_a_matlab_file_hides_nothing_else(tmp_path):
+    def element(kind, content):
+        return struct.pack("<II", kind, len(content)) + content + bytes(-len(content) % 8)
+
+    def matrix(flag, *parts):
+        return element(14, element(6, struct.pack("<II", flag, 0)) + b"".join(parts))
+
+    # A datetime, as MATLAB stores it: three names, and numbers that point to the file's end.
+    pointer = matrix(
+        13, element(5, struct.pack("<ii", 1, 1)), element(1, b""), element(6, bytes(4))
+    )
+    opaque = matrix(17, *(element(1, name) for name in (b"when", b"MCOS", b"datetime")), pointer)
+    scipy.io.savemat(path := tmp_path / "run.mat", {name: FRAME[name].values for name in FRAME})
+    path.write_bytes(path.read_bytes() + opaque)
+    assert_whole(read_log(path, "valve", "flow", "t"))
+
+
+def test_a_struct_array_has_the_same_names_in_every_version(tmp_path):
+    signals = np.array([[(U[:, None],), (Y[:, None],)]], [("values", object)])
+    variables = {"out": {"time": T, "signals": signals}}
+    scipy.io.savemat(old := tmp_path / "old.mat", variables)
+    hdf5storage.savemat(str(new := tmp_path / "new.mat"), variables, store_python_metadata=False)
+    for path in old, new:
+        assert_whole(read_log(path, "out.signals1.values", "out.signals2.values", "time"))
+
+
+@pytest.mark.parametrize("kind", ["binTrans", "binNormal"])
+def test_a_modelica_result_has_its_names_and_its_aliases_signs(tmp_path, kind):
+    def letters(*words):
+        return np.array([[*word.ljust(20)] for word in words])
+
+    parts = {
+        "name": letters("Time", "tank.area", "valve.opening", "pipe.flow"),
+        "dataInfo": np.array(
+            [[0, 1, 0, -1], [1, 2, 0, 0], [2, 2, 0, -1], [2, -3, 0, -1]], np.int32
+        ),
+        "data_1": np.ones((2, 2)),
+        "data_2": np.c_[T, U, -Y],
+    }
+    parts = {key: part.T.copy() if kind == "binTrans" else part for key, part in parts.items()}
+    parts["name"] = ["".join(row) for row in parts["name"]]
+    header = {"Aclass": [word.ljust(20) for word in ("Atrajectory", "1.1", "", kind)]}
+    scipy.io.savemat(path := tmp_path / "result.mat", header | parts, format="4")
+    assert_whole(read_log(path, "valve.opening", "pipe.flow", "Time"))
+
+
+@pytest.mark.parametrize("style", ["hh:mm:ss", "[h]:mm:ss"])
+@pytest.mark.parametrize("kind", ["xls", "xlsx", "strict"])
+def test_a_workbooks_times_may_pass_24_hours(tmp_path, kind, style):
+    rows, path = np.c_[K / 12, U, Y].tolist(), tmp_path / "run.xlsx"
+    if kind == "xls":
+        page = (book := xlwt.Workbook()).add_sheet("log")
+        styles = xlwt.easyxf(num_format_str=style), *[xlwt.easyxf()] * 2
+        for row, values in enumerate([[*FRAME], *rows]):
+            for column, value in enumerate(values):
+                page.write(row, column, value, styles[column])
+    else:
+        (page := (book := openpyxl.Workbook()).active).append([*FRAME])
+        for values in rows:
+            page.append(values)
+            page.cell(page.max_row, 1).number_format = style
+    book.save(path)
+    if kind == "strict":
+        with zipfile.ZipFile(path) as archive:
+            parts = {name: archive.read(name) for name in archive.namelist()}
+        usual = rb"schemas.openxmlformats.org/(spreadsheetml|officeDocument)/2006/(main|relation)"
+        with zipfile.ZipFile(path, "w") as archive:
+            for name, content in parts.items():
+                archive.writestr(name, re.sub(usual, rb"purl.oclc.org/ooxml/\1/\2", content))
+    log = read_log(path, "valve", "flow", "t")
+    assert (log.period, log.starts, len(log)) == (7200, (0,), len(K))
+
+
+def test_parquet_text_may_be_a_string_view(tmp_path):
+    columns = {name: pa.array(FRAME[name].astype(str).tolist(), pa.string_view()) for name in FRAME}
+    pyarrow.parquet.write_table(pa.table(columns), path := tmp_path / "run.parquet")
+    assert_whole(read_log(path, "valve", "flow", "t"))

@@ -320,6 +320,16 @@ def test_bursts(within, digits):
         ("FlowValid", True, False),
         ("Quality", 100, 0),
         ("Sts_00", "", "E"),
+        *(("dataintegrity", 192, code) for code in (410, 500, 900, -1)),
+        *(("Quality", 0, code) for code in (1, 16)),
+        ("OPCQuality", 192, 216),
+        ("QualityDetail", 192, 24),
+        ("Status", 0, 0x80310000 - 2**32),
+        ("Status", 0, 0x00960000),
+        ("Status", 0, -246),
+        ("Status", "80", "4C"),
+        ("Status", "No Error", "Error"),
+        ("Status", "Default", "Fault"),
     ],
 )
 def test_a_quality_column_marks_bad_values(save, name, good, bad):
@@ -411,3 +421,38 @@ def test_other_signals_come_along_and_follow_the_rows(monkeypatch):
     monkeypatch.setattr("ddeepc.signals.reading.series._OTHER_CELLS", 0)
     thinned = read_log(table, "valve", "flow", "time").others["copy"]
     assert 0.8 < np.mean(thinned == U) < 1
+
+
+def test_several_qualities_of_one_signal_count_but_not_the_mark_of_its_first_value():
+    table = WIDE.assign(flow=np.where((K == 7) | (K == 9), 0, Y))
+    table.insert(4, "Quality", np.select([K == 0, K == 7], [133, 1], 0))
+    table.insert(5, "OPCQuality", np.select([K == 9, K == 30], [24, 193], 192))
+    log = read_log(table, "valve", "flow", "time")
+    assert np.flatnonzero(log.y[:, 0] != Y).tolist() == [7, 9] and log.y.min() > 10
+
+
+@pytest.mark.parametrize("late", [0, 3])
+def test_two_sensors_of_one_name_are_refused_but_two_exports_of_one_are_joined(save, late):
+    valve = save(WIDE[["time", "valve"]], "valve.csv")
+    flow = WIDE[["time", "flow"]]
+    early, rest = save(flow[:250], "early.csv"), save(flow[150:], "rest.csv")
+    assert_whole(read_log([valve, rest, early], "valve", "flow", "time"))
+    other = flow.assign(time=WHEN + pd.Timedelta(seconds=late), flow=Y[::-1])
+    files = [valve, save(flow, "supply.csv"), save(other, "outside.csv")]
+    with pytest.raises(DeePCError, match=r"two signals.*'supply' or 'outside'"):
+        read_log(files, "valve", "flow", "time")
+    assert_whole(read_log(files, "valve", "supply", "time"))
+
+
+def test_a_long_tables_further_columns_are_signals_of_their_tags(save):
+    rows = [f"climate.den,heat,{t.isoformat()},{y},idle" for t, y in zip(WHEN, Y, strict=True)]
+    rows += [f"number.valve,{u},{t.isoformat()}" for t, u in zip(WHEN, U, strict=True)]
+    file = save("\n".join(["entity_id,state,last_changed,current_temperature,action", *rows]))
+    assert_whole(read_log(file, "number.valve", "current_temperature", "last_changed"))
+    names = {signal.name for signal in survey(file)[0]}
+    assert names == {"number.valve", "climate.den.current_temperature"}
+
+
+def test_the_listing_sees_through_a_coarse_clock():
+    coarse = WIDE.assign(time=WHEN.floor("min"))
+    assert {signal.facts()["period"] for signal in survey(coarse)[0]} == {10}

@@ -109,3 +109,43 @@ def test_in_the_published_logs_only_the_glitch_changes(shared_logs, name, inputs
     raw = np.loadtxt(shared_logs / name, delimiter=",", skiprows=1)
     log = read_log(shared_logs / name, range(1, inputs + 1), range(inputs + 1, raw.shape[1]), 0)
     assert np.argwhere(np.hstack([log.u, log.y]) != raw[:, 1:]).tolist() == glitches
+
+
+def test_a_frozen_reading_is_named_and_left_out():
+    log = read(y=spoil(Y, np.s_[200:330], Y[200]))
+    assert log.starts == (0, 201) and np.array_equal(log.y[:, 0], np.delete(Y, np.s_[201:330]))
+    assert "frozen from row 200, for up to 130" in log.notes[0]
+
+
+@pytest.mark.parametrize(
+    "y",
+    [(Y / 0.2).round() * 0.2, Y.clip(3, 7), Y[::25].repeat(25), lfilter([0, 1], [1, -0.1], U)],
+    ids=["coarse", "saturated", "an analyser", "without noise"],
+)
+def test_other_repeats_are_no_freeze(y):
+    y = y.round(6)
+    assert np.array_equal(read(y=y).y[:, 0], y)
+
+
+def test_cells_that_lost_their_decimal_mark_count_as_missing():
+    u = U + 200.123
+    log = read(u=spoil(u, [5, 90, 91], (1000 * u[[5, 90, 91]]).round()))
+    assert np.array_equal(log.u[:, 0], u) and "3 values such as 200123" in log.notes[0]
+    assert read(u=np.where(K // 40 == 3, 50, 1.5 + U / 7)).u.max() == 50  # a valve that opens wide
+
+
+@pytest.mark.parametrize(("turn", "low"), [(360, 0), (360, -180), (2 * np.pi, -np.pi)])
+def test_an_angle_is_unwrapped_and_a_switch_is_not(turn, low):
+    angle = turn * np.cumsum(U - 3) / 500
+    log = read(y=(angle - low) % turn + low)
+    assert np.ptp(log.y[:, 0] - angle) < 1e-9 and "wraps" in log.notes[0]
+    switch = low + turn * U / 10
+    assert np.array_equal(read(y=switch).y[:, 0], switch)
+
+
+def test_a_dropout_of_a_disturbance_does_not_explain_that_of_an_output():
+    d = 25 + np.sin(K / 50) + np.random.default_rng(1).normal(0, 0.1, len(K))
+    table = pd.DataFrame({"t": K, "u": U, "d": spoil(d, 315, 0), "y": spoil(Y + 20, 315, 0)})
+    table.loc[100, "d"] = 40  # such a spike may be real
+    log = read_log(table, "u", "y", "t", disturbances="d")
+    assert log.y.min() > 19 and (log.d.min(), log.d.max()) == (d.min(), 40)

@@ -135,11 +135,20 @@ def _stated_unit(column: Column) -> str | None:
     if re.search(r"(?i)\bof\b", " ".join(words)):  # time of day, second of hour
         last = words[:1]
     for label in (column.unit, bracketed, *last):
-        label = unicodedata.normalize("NFKC", label).strip("()[]{}. ").lower().removeprefix("in ")
-        for unit, (_, spellings) in _UNITS.items():
-            if re.fullmatch(f"(?:{spellings})(?: since .*)?", label):
-                return unit
+        if unit := _unit_named(label):
+            return unit
     return None
+
+
+def _unit_named(label: str) -> str | None:
+    label = unicodedata.normalize("NFKC", label).strip("()[]{}. ").lower().removeprefix("in ")
+    fitting = (k for k, (_, x) in _UNITS.items() if re.fullmatch(f"(?:{x})(?: since .*)?", label))
+    return next(fitting, None)
+
+
+def seconds_in(label: str) -> float:
+    """Return how long the unit of time with this label is. An unknown one is a second."""
+    return _UNITS[_unit_named(label) or "seconds"][0]
 
 
 def _counts_days(column: Column, values: Array) -> bool:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import PurePath
 
 import numpy as np
 
@@ -66,6 +67,7 @@ def runs_of(pieces: Sequence[Series], base: Clock, is_input: bool) -> list[Event
         ]
         steps = np.diff(events.time)
         parts.append(events[::-1] if (steps < 0).sum() > 3 * (steps > 0).sum() else events)
+    _require_one_sensor(pieces, parts)
     events = joined(parts)
     if not len(events.time):
         raise DeePCError(f"{one.table.source}: {one.column} has no value with a time. Add them.")
@@ -74,6 +76,31 @@ def runs_of(pieces: Sequence[Series], base: Clock, is_input: bool) -> list[Event
     cuts = [] if parts[1:] or len(back) > 0.02 * len(events.time) else back.tolist()
     bounds = zip([0, *cuts], [*cuts, len(events.time)], strict=True)
     return [tidied(pieces[0].table, events[a:b], is_input) for a, b in bounds]
+
+
+def _require_one_sensor(pieces: Sequence[Series], parts: Sequence[Events]) -> None:
+    """Exports of one signal may overlap, but then they agree."""
+    ordered = [part[np.argsort(part.time, kind="stable")] for part in parts]
+    filled = sorted(
+        (k for k, x in enumerate(ordered) if len(x.time)), key=lambda k: ordered[k].time[0]
+    )
+    reach = filled[0] if filled else 0  # the piece that ends last, so far
+    for k in filled[1:]:
+        early, late = ordered[reach], ordered[k]
+        shared = late[np.flatnonzero(late.time <= early.time[-1])]
+        gaps = np.abs(np.interp(shared.time, early.time, early.values) - shared.values)
+        same_times = np.isin(shared.time, early.time).mean() > 0.9 if len(gaps) else False
+        moves = np.nan_to_num(np.abs(np.diff(early.values)))
+        allowed = np.quantile(moves, 0.25 if same_times else 0.95) if len(moves) else np.inf
+        if len(gaps) > SHORT_GAP and (gaps > allowed).mean() > 0.5:
+            one, other = pieces[reach].table.source, pieces[k].table.source
+            raise DeePCError(
+                f"{one} and {other} both hold {pieces[k].column} over the same times, with other "
+                "values, so they are two signals. A file's only signal also goes by the file's "
+                f"name: give {PurePath(one).stem!r} or {PurePath(other).stem!r}. Otherwise "
+                "leave one file out, or rename its column."
+            )
+        reach = k if late.time[-1] > early.time[-1] else reach
 
 
 def joined(parts: Sequence[Events]) -> Events:

@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ddeepc.errors import DeePCError
+from ddeepc.signals.reading.attributes import WithAttributes
 from ddeepc.signals.reading.clock import Clock
 from ddeepc.signals.reading.long_layout import LongLayout
 from ddeepc.signals.reading.names import find, listed, no_column
@@ -32,6 +33,8 @@ _MOST_TAGS = 5000
 
 def read_long(roles: Roles, layout: LongLayout, request: Request) -> Part:
     sheet, keys = roles.sheet, [str(key) for key in request.signals]
+    if layout.attributes:
+        sheet = WithAttributes(sheet, layout)
     if request.time is not None and not find(request.time, sheet.header):
         raise no_column(request.time, sheet.header, sheet.table.source)
     seen: dict[str, bool] = {}  # every tag, and whether it may be one of those asked for

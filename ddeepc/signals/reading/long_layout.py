@@ -26,6 +26,8 @@ class LongLayout:
     """Several if each type of value has its own column."""
     qualities: list[int]
     clock: int
+    attributes: list[int]
+    """Further columns of numbers, such as a thermostat's temperature beside its state."""
 
 
 def long_layout(roles: Roles, request: Request) -> LongLayout | None:
@@ -33,7 +35,13 @@ def long_layout(roles: Roles, request: Request) -> LongLayout | None:
     header, keys = roles.header, request.signals
     names = [key for key in keys if isinstance(key, str) and not is_position(key)]
     # InfluxDB has a column of this name, and often a tag too.
-    if any(matches(name, header) for name in names if plain(name) != "value"):
+    columns = [name for name in names if matches(name, header) and plain(name) != "value"]
+    names = [name for name in names if name not in columns]
+    tagged = (
+        _SURELY_TAG.match(plain(header[i])) or _holds(roles, i, names)
+        for i in roles.of_kind("text")
+    )
+    if columns and not (names and any(tagged)):
         return None
     clock = chosen_clock(roles, request)
     clock = roles.likeliest_clock() if clock is None else clock
@@ -61,10 +69,11 @@ def long_layout(roles: Roles, request: Request) -> LongLayout | None:
         return None  # positions mean columns, unless the tags are numbers
     # Beside further measurements, words such as device and state do not make a table long.
     unused = set(roles.of_kind("number")) - {clock, *roles.timing, *qualities, *labels, *values}
-    measured = any(len(set(roles.cells(i))) > 2 and not roles.runs(i) for i in unused)
+    measured = [i for i in sorted(unused) if len(set(roles.cells(i))) > 2 and not roles.runs(i)]
     if measured and not names and not any(_SURELY_TAG.match(words[i]) for i in labels):
         return None
-    return LongLayout(labels, values, qualities, clock)
+    asked = [i for name in columns for i in matches(name, header) if i not in (*values, *labels)]
+    return LongLayout(labels, values, qualities, clock, [*dict.fromkeys([*measured, *asked])])
 
 
 def _repeats(cells: list[str]) -> bool:

@@ -74,6 +74,27 @@ def drop_fillers(table: Table, column: Column, values: Array) -> None:
             values[filler] = np.nan
 
 
+def drop_unpointed(table: Table, column: Column, values: Array) -> None:
+    """Blank the cells that have lost their decimal mark, as 395161 has for 395.161.
+
+    They are whole where the others are not, far larger, and like them once the mark is back.
+    """
+    size = np.abs(values)
+    pointed = size[values % 1 > 0]
+    if len(pointed) < max(20, np.count_nonzero(size > 0) / 2):
+        return
+    low, high = pointed.min(), pointed.max()
+    lost = (values % 1 == 0) & (size > max(5 * high, 1000))
+    # Spreadsheets take a point before three digits for a thousands separator.
+    lost &= np.any([(low / 1.5 < size / k) & (size / k < 1.5 * high) for k in (1e3, 1e6)], axis=0)
+    if lost.any():
+        table.note(
+            f"in {column}, took {counted(int(lost.sum()), 'value')} such as {values[lost][0]:.0f} "
+            f"as missing ({at_rows(table.rows[lost])}). They seem to have lost their decimal mark."
+        )
+        values[lost] = np.nan
+
+
 def is_text(cells: pa.Array) -> bool:
     kinds = (pa.types.is_integer, pa.types.is_floating, pa.types.is_boolean, pa.types.is_decimal)
     return not any(is_kind(cells.type) for is_kind in kinds)

@@ -132,7 +132,7 @@ def read_recording(
         names = names or own
         _check_same_columns(table, columns, own, names)
         known &= bool(first.clock or spacing)
-        samples = sample(table, pieces, request.driving, spacing or period or 1.0)
+        samples = sample(table, pieces, request.driving, len(loads), spacing or period or 1.0)
         log = Log(
             samples.values[:, : request.driving],
             samples.values[:, request.driving :],

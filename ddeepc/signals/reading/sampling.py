@@ -6,14 +6,20 @@ from ddeepc.signals.reading.alignment import aligned
 from ddeepc.signals.reading.events import pace
 from ddeepc.signals.reading.gaps import cut_at_gaps, fill_gaps
 from ddeepc.signals.reading.on_change import SPARSE, stored_on_change
+from ddeepc.signals.reading.sensors import drop_frozen, unwrap
 from ddeepc.signals.reading.series import Series
-from ddeepc.signals.reading.spikes import mend_spikes
+from ddeepc.signals.reading.spikes import drop_dropouts, mend_spikes
 from ddeepc.signals.reading.table import Table
 from ddeepc.signals.reading.timeline import Samples, timed, untimed
 
 
-def sample(table: Table, pieces: list[list[Series]], inputs: int, spacing: float) -> Samples:
-    """Return the signals evenly spaced at their own period. Each has a piece from each file."""
+def sample(
+    table: Table, pieces: list[list[Series]], inputs: int, loads: int, spacing: float
+) -> Samples:
+    """Return the signals evenly spaced at their own period. Each has a piece from each file.
+
+    The last `loads` of the `inputs` are measured disturbances.
+    """
     series = [own[0] for own in pieces]
     columns, clock = [one.column for one in series], series[0].clock
     if clock is None:
@@ -24,7 +30,11 @@ def sample(table: Table, pieces: list[list[Series]], inputs: int, spacing: float
         values = np.column_stack([one.values for one in series])
         samples = timed(table, clock.column, clock.seconds, values, inputs)
     for index, column in enumerate(columns):
-        if index >= inputs:
+        if inputs - loads <= index < inputs:  # first, or it would explain an output's dropout
+            drop_dropouts(table, column, samples, index)
+        elif index >= inputs:
+            unwrap(table, column, samples, index)
+            drop_frozen(table, column, samples, index)
             mend_spikes(table, column, samples, index, inputs)
         fill_gaps(table, column, samples, index, is_input=index < inputs)
     return cut_at_gaps(table, columns, samples)

@@ -9,7 +9,7 @@ import numpy as np
 from ddeepc.errors import DeePCError, counted
 from ddeepc.signals.log import Array
 from ddeepc.signals.reading.clock import Clock, in_seconds, read_moments
-from ddeepc.signals.reading.numbers import drop_fillers, is_blank, read_numbers
+from ddeepc.signals.reading.numbers import drop_fillers, drop_unpointed, is_blank, read_numbers
 from ddeepc.signals.reading.quality import marked_bad
 from ddeepc.signals.reading.request import Request
 from ddeepc.signals.reading.roles import Roles
@@ -85,6 +85,7 @@ def read_series(found: list[Cells], decimal: str | None, long: bool) -> list[Ser
     series = []
     for (table, column, qualities), values in zip(found, numbers, strict=True):
         drop_fillers(table, column, values)
+        drop_unpointed(table, column, values)
         for quality in map(table.at, qualities):
             bad = marked_bad(quality, sure=long) & ~np.isnan(values)
             if bad.any():

@@ -15,16 +15,9 @@ _WIDEST = 2
 
 def mend_spikes(table: Table, column: Column, samples: Samples, index: int, inputs: int) -> None:
     """Replace the isolated spikes of one output in place."""
-    known = np.flatnonzero(~np.isnan(samples.values[:, index]))
-    if len(known) < 2 * _NEARBY:
+    known, y, moves, joined, usual = _moves(samples, index)
+    if not usual:
         return
-    y = samples.values[known, index]
-    joined = np.diff(np.cumsum(samples.begins)[known]) == 0
-    moves = np.abs(np.diff(y)) * joined
-    if not moves.any():
-        return
-    # The median of the moves that are not zero is a quantised signal's step.
-    usual = max(np.quantile(moves, 0.95), np.median(moves[moves > 0]))
     spiky, answers = np.zeros((2, len(y)), bool)
     for width in range(1, _WIDEST + 1):
         at, heights = _excursions(y, moves, joined, width, usual)
@@ -53,6 +46,30 @@ def mend_spikes(table: Table, column: Column, samples: Samples, index: int, inpu
         f"in {column}, replaced {counted(len(rows), 'isolated spike')} by interpolation "
         f"({at_rows(rows)}; {y[spiky][0]:g} became {mended[0]:g})."
     )
+
+
+def drop_dropouts(table: Table, column: Column, samples: Samples, index: int) -> None:
+    """Blank a measured disturbance's spikes to exactly zero. Its other spikes may well be real."""
+    known, y, moves, joined, usual = _moves(samples, index)
+    lost = np.zeros(len(y), bool)
+    for width in range(1, _WIDEST + 1) if usual else ():
+        rows = _excursions(y, moves, joined, width, usual)[0][:, None] + np.arange(width)
+        lost[rows[~y[rows].any(axis=1)]] = True
+    if lost.any():
+        samples.values[known[lost], index] = np.nan
+        table.note(f"{column} drops out to 0 ({at_rows(samples.rows[known[lost]])}).")
+
+
+def _moves(samples: Samples, index: int) -> tuple[Indices, Array, Array, Mask, float]:
+    """Return the known rows, their values, the moves, which of those count, and a usual one."""
+    known = np.flatnonzero(~np.isnan(samples.values[:, index]))
+    y = samples.values[known, index]
+    joined = np.diff(np.cumsum(samples.begins)[known]) == 0
+    moves, usual = np.abs(np.diff(y)) * joined, 0.0
+    if len(known) >= 2 * _NEARBY and moves.any():
+        # The median of the moves that are not zero is a quantised signal's step.
+        usual = float(max(np.quantile(moves, 0.95), np.median(moves[moves > 0])))
+    return known, y, moves, joined, usual
 
 
 def _excursions(

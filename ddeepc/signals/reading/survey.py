@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,9 @@ from ddeepc.signals.log import Array
 from ddeepc.signals.reading.events import REGULAR, pace
 from ddeepc.signals.reading.names import Key
 from ddeepc.signals.reading.parts import Source, read_parts
-from ddeepc.signals.reading.repeats import bursts
+from ddeepc.signals.reading.repeats import merge_repeats
 from ddeepc.signals.reading.request import Request
+from ddeepc.signals.reading.table import Table
 
 
 @dataclass(frozen=True)
@@ -26,12 +28,17 @@ class Signal:
     """Seconds from the earliest time in the files."""
     clock: str | None
     """The name or position of its time column."""
+    scanned: Array
+    """A sum of signals that have these very times. It shows whether rows of one time are copies."""
 
     def _scans(self) -> Array:
-        """Return the times in order, with one for each burst of rows."""
+        """Return the times in order, with rows of one time treated as `read_log` treats them."""
         assert self.time is not None
         time = np.sort(self.time)
-        return time[np.r_[True, ~bursts(time, differ=True)]] if len(time) > 1 else time
+        if not np.diff(time).any():
+            return time
+        values = self.scanned[np.argsort(self.time, kind="stable")]
+        return merge_repeats(Table(self.source), time, values, np.arange(len(time)), 0)[0]
 
     def facts(self) -> dict[str, Any]:
         """Return plain values for `json.dumps`. Times are in seconds."""
@@ -70,5 +77,9 @@ def survey(
         if not np.isnan(one.values[kept]).all():
             clock = one.clock.column.name or str(one.clock.column.position) if one.clock else None
             times = None if seconds is None else seconds[kept]
-            signals.append(Signal(name, one.table.source, one.values[kept], times, clock))
+            beside = (
+                x.values[kept] for _, x in found if x.clock is one.clock and x.table is one.table
+            )
+            scanned = np.nansum([*islice(beside, 8)], axis=0)[:, None]
+            signals.append(Signal(name, one.table.source, one.values[kept], times, clock, scanned))
     return signals, list(dict.fromkeys(notes))

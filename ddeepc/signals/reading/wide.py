@@ -27,19 +27,18 @@ class _Reader:
     roles: Roles
     request: Request
     clocks: dict[int, int | None]
-    qualities: dict[int, int]
+    qualities: dict[int, list[int]]
     """Both by the signal's position."""
     _read: dict[tuple[int, int], Clock] = field(default_factory=dict)
 
     def columns(self, signals: list[int]) -> list[int]:
         """Return the signals' positions, and those of their times and qualities."""
         times = [part for i in signals for part in clock_columns(self.roles, self.clocks[i])]
-        qualities = [self.qualities[i] for i in signals if i in self.qualities]
+        qualities = [each for i in signals for each in self.qualities.get(i, [])]
         return list(dict.fromkeys([*signals, *times, *qualities]))
 
     def series(self, table: Table, signals: list[int]) -> list[Series]:
-        marks = [[self.qualities[i]] if i in self.qualities else [] for i in signals]
-        cells = [Cells(table, table.at(i), own) for i, own in zip(signals, marks, strict=True)]
+        cells = [Cells(table, table.at(i), self.qualities.get(i, [])) for i in signals]
         found = read_series(cells, self.request.decimal, long=False)
         for one in found:
             if (at := self.clocks[one.column.position]) is not None:
@@ -57,9 +56,8 @@ def read_wide(roles: Roles, request: Request, alone: bool) -> Part:
     own = own_clocks(roles, main, [place for place in places if place is not None])
     timing = {*roles.timing, *own.values(), *clock_columns(roles, main)}
     qualities = quality_columns(roles, {*places, *timing})
-    signals = [
-        i for i in roles.of_kind("number", "empty") if i not in {*timing, *qualities.values()}
-    ]
+    used_up = timing.union(*qualities.values())
+    signals = [i for i in roles.of_kind("number", "empty") if i not in used_up]
     lacking = None
     if None in places:
         lacking = no_column(request.signals[places.index(None)], sheet.header, source)

@@ -126,7 +126,8 @@ def _arrow(values: Any) -> pa.Array:
             cells = None
     if cells is not None:
         cells = cells.combine_chunks() if isinstance(cells, pa.ChunkedArray) else cells
+        cells = cells.dictionary_decode() if pa.types.is_dictionary(cells.type) else cells
         odd = isinstance(cells.type, pa.ExtensionType) or pa.types.is_nested(cells.type)
         if not odd and not pa.types.is_binary(cells.type):
-            return cells.dictionary_decode() if pa.types.is_dictionary(cells.type) else cells
+            return cells.cast(pa.large_string()) if pa.types.is_string_view(cells.type) else cells
     return pa.array([as_text(cell) for cell in values], pa.large_string())

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from ddeepc.errors import DeePCError
-from ddeepc.signals.reading.cells import is_missing, is_value, is_word
+from ddeepc.signals.reading.cells import is_missing, is_moment, is_value, is_word
 from ddeepc.signals.reading.names import Key, is_position, matches
 
 Row = tuple[int, list[str]]  # its number in the file, and its cells
@@ -49,6 +49,12 @@ def find_layout(sample: list[Row], keys: Sequence[Key], source: str, blanks: boo
             f"{source} has no rows of numbers. Give a table with a row for each sample and a "
             "column for each signal, separated by commas, semicolons, tabs or blanks."
         )
+    # Rows above that have a time in the same place are data too, whatever else they hold.
+    times = [i for i, cell in enumerate(rows[first]) if is_moment(cell) and ":" in cell]
+    while first and times and all(map(is_moment, _pick(rows[first - 1], times))):
+        if len(rows[first - 1]) < len(rows[first]) or is_comment(rows[first - 1]):
+            break
+        first -= 1
     lengths = sorted(map(len, body))
     needed = min(lengths[len(lengths) // 4], numeric[-1] + 1)
     header_at = _named_header(rows, first, keys, numeric)

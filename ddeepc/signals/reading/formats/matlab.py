@@ -3,7 +3,7 @@
 import warnings
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,8 @@ from ddeepc.signals.reading.table import check_size
 
 _MOST_COLUMNS = 2000  # a wider matrix is a picture or a model
 _NUMERIC = ("double", "single", "int", "uint", "logical")
+_MODELICA = "name", "dataInfo", "data_2"
+_DEEPEST = 8  # structures within structures
 
 
 @contextmanager
@@ -26,8 +28,9 @@ def open_matlab(path: Path, name: str) -> Iterator[Sheet]:
     try:
         with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
             # Variables are compressed, so their sizes are checked before any is unpacked.
-            for _, shape, _ in scipy.io.whosmat(file):
-                check_size(max(shape, default=0), name)
+            with suppress(TypeError):  # an object, such as a datetime, has no size to give
+                for _, shape, _ in scipy.io.whosmat(file):
+                    check_size(max(shape, default=0), name)
             file.seek(0)
             variables = scipy.io.loadmat(file, simplify_cells=True)
     # SciPy passes on whatever its parsers raise.
@@ -37,7 +40,32 @@ def open_matlab(path: Path, name: str) -> Iterator[Sheet]:
     ) as error:
         raise _damaged(name, error) from error
     own = {key: value for key, value in variables.items() if not key.startswith("__")}
-    yield _sheet(name, dict(_arrays(own, ())))
+    if {"Aclass", "name", "dataInfo", "data_2"} <= own.keys():
+        yield _modelica_result(path, name)
+    else:
+        yield _sheet(name, dict(_arrays(own, ())))
+
+
+def _modelica_result(path: Path, name: str) -> Sheet:
+    """Dymola and OpenModelica store the names apart, with each one's matrix, column and sign."""
+    try:
+        file = scipy.io.loadmat(path, chars_as_strings=False)
+        turned = "Trans" in "".join(file["Aclass"][3])
+        letters, places, data = (file[key].T if turned else file[key] for key in _MODELICA)
+        # The first matrix holds the parameters, which do not move.
+        moving = {
+            "".join(row).strip("\0 "): int(column)
+            for row, (matrix, column, *_) in zip(letters, places, strict=True)
+            if matrix != 1 and 0 < abs(column) <= data.shape[1]
+        }
+    except (ValueError, TypeError, LookupError) as error:
+        raise _damaged(name, error) from error
+    columns = [*moving.values()]
+
+    def load(position: int, rows: int) -> Any:
+        return np.sign(columns[position]) * data[:rows, abs(columns[position]) - 1].astype(float)
+
+    return Columnar(name, [*moving], [len(data)] * len(columns), load)
 
 
 @contextmanager
@@ -48,21 +76,38 @@ def open_hdf5(path: Path, name: str) -> Iterator[Sheet]:
     except ImportError as error:
         raise missing_extra("h5py", "matlab") from error
 
-    arrays = {}
+    arrays: dict[tuple[str, ...], Any] = {}
+    seen = set()
 
-    def add(place: str, item: Any) -> None:
-        if isinstance(item, h5py.Dataset) and not (item.external or item.is_virtual):
+    def add(place: tuple[str, ...], item: Any) -> None:
+        if item.id in seen or len(place) > _DEEPEST:
+            return
+        seen.add(item.id)
+        if isinstance(item, h5py.Group):
+            for key in item:
+                # Groups such as #refs# hold the parts of others. Links may lead to other files.
+                if key[0] != "#" and isinstance(item.get(key, getlink=True), h5py.HardLink):
+                    add((*place, key), item[key])
+        elif not isinstance(item, h5py.Dataset) or item.external or item.is_virtual:
+            return
+        elif h5py.check_ref_dtype(item.dtype) and item.size <= _MOST_COLUMNS:
+            # A cell array, or one field of a struct array. They are named as in older files.
+            at = -1 if "MATLAB_class" in item.attrs or len(place) < 2 else -2
+            for number, reference in enumerate(np.ravel(item), 1):
+                own = [*place]
+                own[at] += str(number)
+                add(tuple(own), item.file[reference])
+        else:
             kind = item.attrs.get("MATLAB_class", "double")
             kind = kind.decode() if isinstance(kind, bytes) else str(kind)
-            # Groups such as #refs# hold the parts of objects.
-            if kind.startswith(_NUMERIC) and place[0] != "#" and "MATLAB_empty" not in item.attrs:
-                arrays[tuple(place.split("/"))] = item
+            if kind.startswith(_NUMERIC) and "MATLAB_empty" not in item.attrs:
+                arrays[place] = item
 
     try:
         with h5py.File(path, "r") as file:
-            file.visititems(add)
+            add((), file)
             yield _sheet(name, arrays)
-    except (OSError, KeyError, RuntimeError) as error:
+    except (OSError, KeyError, RuntimeError, ValueError, TypeError) as error:
         raise _damaged(name, error) from error
 
 
