@@ -39,8 +39,8 @@ class Pid(NamedTuple):
 class Loop:
     """The plant is y = above / below (u + load)."""
 
-    def __init__(self, number):
-        self.kind, self.number = KINDS[number % len(KINDS)], number
+    def __init__(self, number, kinds=KINDS):
+        self.kind, self.number = kinds[number % len(kinds)], number
         draw = np.random.default_rng([20, number]).uniform
         gain, zero, dead, lags = draw(1, 3), 0.0, int(draw(0, 9)), [draw(10, 40), draw(1, 5)]
         match self.kind:
@@ -52,6 +52,8 @@ class Loop:
                 zero = draw(3, 12)
             case "slow lag":
                 gain, lags[0] = draw(3, 8), draw(150, 400)
+            case "flow":
+                dead, lags = int(draw(0, 3)), [draw(2, 8), draw(0.3, 1.5)]
         poles = np.r_[-(self.kind != "level"), -np.ones(len(lags) - 1)] / lags
         above = gain / np.prod(lags) * np.trim_zeros(np.array([-zero, 1]), "f")
         b, a, _ = signal.cont2discrete((above, np.poly(poles)), 1.0)
@@ -117,20 +119,22 @@ class Loop:
         ).fun
 
     def controlled(self, controller, load, noise):
-        """Return the commands and the true outputs."""
+        """Return the commands and the true outputs. A slower controller holds its command."""
         b, a = self.above.coef[:0:-1], self.below.coef[:0:-1]
         applied, y, commands = [0.0] * len(b), [0.0] * len(a), []
         controller.reset(0, 0)
-        for push, error in zip(load, noise, strict=True):
-            commands.append(controller.step(y[-1] + error, 0)[0])
+        for k, (push, error) in enumerate(zip(load, noise, strict=True)):
+            held = k % round(controller.period)
+            commands.append(commands[-1] if held else controller.step(y[-1] + error, 0)[0])
             applied.append(commands[-1] + push)
             y.append(b @ applied[-len(b) :] - a @ y[-len(a) :])
         return np.array(commands), np.array(y[len(a) - 1 : -1])
 
     def sensitivity_peak(self, controller):
         """Return Ms on the true plant, from the answer to one slightly false reading."""
-        kick = self.noise * (np.arange(max(ROWS, 100 * self.pace)) == 10)
-        read = (self.controlled(controller, 0 * kick, kick)[1] + kick) / self.noise
+        every = round(controller.period)
+        kick = self.noise * (np.arange(max(ROWS, 100 * self.pace, 600 * every)) == 10 * every)
+        read = (self.controlled(controller, 0 * kick, kick)[1] + kick)[::every] / self.noise
         return np.abs(np.fft.rfft(read)).max() if np.ptp(read[-200:]) < 0.01 else np.inf
 
 

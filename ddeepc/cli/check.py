@@ -48,11 +48,11 @@ def main(args: argparse.Namespace) -> None:
                 "Give both --inputs and --outputs. `ddeepc check LOG` alone lists the signals."
             )
         return listing.main(args)
-    log, recorded, timed = logs.read_at_period(args)
+    log, recorded, (_, timed, coverage) = logs.read_at_period(args)
     if args.plot:
         from ddeepc.evaluation.reports.fit_plots import data_figure
 
-        listing.save_picture(data_figure(recorded), args.plot)
+        listing.save_picture(data_figure(log, coverage), args.plot)
     diagnosis = diagnose(log, recorded=recorded, timed=timed, u_limits=logs.limits(args, log)[0])
     if args.experiment:
         _write_experiment(diagnosis, args.experiment)

@@ -103,7 +103,7 @@ def main(args: argparse.Namespace) -> None:
     report = args.report or args.out.with_suffix(".html")
     logs.require_writable("--report", report, [*sources, args.out])
 
-    log, recorded, timed = logs.read_at_period(args)
+    log, recorded, (_, timed, coverage) = logs.read_at_period(args)
     u_limits, y_limits = logs.limits(args, log)
     rates = logs.per_column("--rate-limit", args.rate_limit, log.inputs, args.inputs, math.inf)
     weights = logs.per_column("--weight", args.weight, log.outputs, args.outputs, 1.0, _weight)
@@ -151,7 +151,7 @@ def main(args: argparse.Namespace) -> None:
 
     assessment = assess(controller, diagnosis)
     controller, findings = assessment.controller, assessment.findings
-    write_fit_report(assessment, diagnosis, report)
+    write_fit_report(assessment, diagnosis, coverage, report)
     # Last, so that no failure or interruption costs the controller that was there.
     controller.save(args.out)
 

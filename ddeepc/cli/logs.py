@@ -58,6 +58,26 @@ def add_log_arguments(parser: argparse.ArgumentParser, required: bool = True) ->
         metavar="G,H",
         help="Name other columns that you know not to act on the plant.",
     )
+    many: dict[str, Any] = {"action": "append", "default": []}
+    add(
+        "--set-point",
+        **many,
+        metavar="C=COLUMN",
+        help="Name the column with the set-point at which an output was held during the log.",
+    )
+    add(
+        "--mode",
+        **many,
+        metavar="A=COLUMN",
+        help="Name the column that says whether an input was in automatic or in manual.",
+    )
+    add(
+        "--exclude",
+        **many,
+        metavar="FROM..TO",
+        help="Leave out a stretch, given in the time column's numbers, in dates such as "
+        "2024-03-01T08:00, in times of day, or in the rows of a file without times.",
+    )
     add("--time", metavar="T", help="Name the column of times.")
     add(
         "--spacing",
@@ -74,8 +94,7 @@ def add_log_arguments(parser: argparse.ArgumentParser, required: bool = True) ->
     )
     add(
         "--limit",
-        action="append",
-        default=[],
+        **many,
         metavar="A=LOW:HIGH",
         help="Limit an input or an output. Repeat the flag for each. A=0: and A=:100 limit only "
         "one side.",
@@ -118,14 +137,15 @@ def file_options(args: argparse.Namespace) -> dict[str, Any]:
 
 def read(args: argparse.Namespace, paths: Sequence[Path]) -> Recording:
     names = "inputs", "outputs", "disturbances", "ignore", "time", "period", "spacing"
-    given = {name: getattr(args, name) for name in names}
+    given = {name: getattr(args, name) for name in (*names, "exclude")}
+    given |= {"set_points": _owned(args.set_point), "modes": _owned(args.mode)}
     return read_recording(list(paths), **given, **file_options(args))
 
 
-def read_at_period(args: argparse.Namespace) -> tuple[Log, Log, bool]:
-    """Return the log at the given or proposed period, as recorded, and whether it has times."""
+def read_at_period(args: argparse.Namespace) -> tuple[Log, Log, Recording]:
+    """Return the log at the given or proposed period, then as recorded, and what the files held."""
     recording = read(args, args.logs)
-    return *at_working_period(recording, args.period), recording.timed
+    return *at_working_period(recording, args.period), recording
 
 
 def limits(args: argparse.Namespace, log: Log) -> tuple[Limits, Limits]:
@@ -181,6 +201,13 @@ def _columns(text: str) -> list[str]:
     if not names:
         raise argparse.ArgumentTypeError("name at least one column")
     return names
+
+
+def _owned(given: list[str]) -> dict[str, str] | list[str]:
+    """Return options like A=COLUMN as a dict. Bare columns go with the signals in order."""
+    pairs = [item.partition("=") for item in given]
+    owned = {owner.strip(): column.strip() for owner, _, column in pairs if column.strip()}
+    return owned if len(owned) == len(given) else [x for item in given for x in item.split(",")]
 
 
 def _assignments(

@@ -13,6 +13,8 @@ from ddeepc.errors import DeePCError, counted
 from ddeepc.signals.columns import are_default, as_numbers, default_names, labels_of
 
 Array = NDArray[np.float64]
+# What a log may hold beside the plant's signals: dicts of columns, which go with their rows.
+BESIDE = "others", "set_points", "automatic"
 
 
 class Log:
@@ -39,6 +41,9 @@ class Log:
     others : dict of arrays, shape (rows,), optional
         What else was logged, by name. No controller uses it, but the verdict warns if an input
         was set from it.
+    set_points, automatic : dict of arrays, shape (rows,), optional
+        By an output's name, the set-point of the loop that held it. By an input's name, whether
+        that loop was closed. The verdict then need not guess what moved the inputs.
 
     Examples
     --------
@@ -59,6 +64,8 @@ class Log:
         d: ArrayLike | None = None,
         disturbances: Sequence[str] | None = None,
         others: Mapping[str, ArrayLike] | None = None,
+        set_points: Mapping[str, ArrayLike] | None = None,
+        automatic: Mapping[str, ArrayLike] | None = None,
     ) -> None:
         self.u, self.inputs = _table(u, "u", inputs)
         self.y, self.outputs = _table(y, "y", outputs)
@@ -68,11 +75,15 @@ class Log:
             self.d, self.disturbances = _table(d, "d", disturbances)
         elif disturbances:
             raise DeePCError(f"disturbances is {disturbances!r}. Give their values too, as d.")
-        self.others = {
-            str(name): _table(column, f"others[{name!r}]", ["column"])[0][:, 0]
-            for name, column in ({} if others is None else others).items()
-        }
-        for name, table in ("y", self.y), ("d", self.d), *self.others.items():
+        self.others = _columns(others, "others")
+        self.set_points = _columns(set_points, "set_points", self.outputs)
+        self.automatic = _columns(automatic, "automatic", self.inputs)
+        beside = (
+            (f"{kind}[{name!r}]", column)
+            for kind in BESIDE
+            for name, column in getattr(self, kind).items()
+        )
+        for name, table in ("y", self.y), ("d", self.d), *beside:
             if len(table) != len(self.u):
                 raise DeePCError(
                     f"u has {len(self.u)} rows but {name} has {len(table)}. "
@@ -90,6 +101,8 @@ class Log:
         if self.starts[:1] != (0,) or any(a >= b for a, b in self._bounds()):
             raise DeePCError(f"starts must begin with 0, rise, and stay below {len(self)}.")
         self.notes = tuple(notes)
+        self.positions: dict[str, int] = {}
+        """Where in its file each column stands that had no name there."""
 
     def __len__(self) -> int:
         return len(self.u)
@@ -112,17 +125,22 @@ class Log:
 def changed(log: Log, **changes: Any) -> Log:
     """Return a log like `log`, with other values for some of the arguments of `Log`."""
     names = "u", "y", "period", "inputs", "outputs", "starts", "notes", "d", "disturbances"
-    # Other signals go with the rows that they were logged in.
-    changes.setdefault("others", log.others if len(changes.get("u", log.u)) == len(log) else None)
-    return Log(**{name: getattr(log, name) for name in names} | changes)
+    given = {name: getattr(log, name) for name in names} | changes
+    if len(given["u"]) == len(log):
+        owners = log.others, given["outputs"] or (), given["inputs"] or ()
+        for kind, kept in zip(BESIDE, owners, strict=True):
+            given.setdefault(kind, {k: x for k, x in getattr(log, kind).items() if k in kept})
+    found = Log(**given)
+    found.positions = log.positions
+    return found
 
 
 def take(log: Log, rows: NDArray[np.intp]) -> Log:
     """Return these rising rows as a log. A gap between them begins a new experiment."""
     begins = np.r_[True, np.diff(rows) != 1] | np.isin(rows, log.starts)
     tables = {name: getattr(log, name)[rows] for name in "uyd"}
-    others = {name: column[rows] for name, column in log.others.items()}
-    return changed(log, starts=np.flatnonzero(begins), others=others, **tables)
+    tables |= {kind: {k: x[rows] for k, x in getattr(log, kind).items()} for kind in BESIDE}
+    return changed(log, starts=np.flatnonzero(begins), **tables)
 
 
 def disturbances_as_inputs(log: Log) -> Log:
@@ -131,14 +149,6 @@ def disturbances_as_inputs(log: Log) -> Log:
         return log
     names = log.inputs + log.disturbances
     return changed(log, u=np.hstack([log.u, log.d]), inputs=names, d=None, disturbances=None)
-
-
-def inputs_as_disturbances(log: Log, count: int) -> Log:
-    """Undo `disturbances_as_inputs`, for `count` disturbances."""
-    if not count:
-        return log
-    u, d = np.hsplit(log.u, [-count])
-    return changed(log, u=u, inputs=log.inputs[:-count], d=d, disturbances=log.inputs[-count:])
 
 
 def like(log: Log, other: Log) -> Log:
@@ -151,6 +161,10 @@ def like(log: Log, other: Log) -> Log:
             return table
         raise DeePCError(f"{log} and {other} differ in their columns. Give logs of one plant.")
 
+    def renamed(columns: dict[str, Array], names: tuple[str, ...], wanted: tuple[str, ...]) -> Any:
+        new = dict(zip(names, names if set(names) == set(wanted) else wanted, strict=False))
+        return {new.get(name): column for name, column in columns.items()}
+
     return changed(
         other,
         u=ordered(log.u, log.inputs, other.inputs),
@@ -160,6 +174,8 @@ def like(log: Log, other: Log) -> Log:
         starts=log.starts,
         notes=log.notes,
         others=log.others,
+        set_points=renamed(log.set_points, log.outputs, other.outputs),
+        automatic=renamed(log.automatic, log.inputs, other.inputs),
     )
 
 
@@ -181,11 +197,13 @@ def join(logs: Log | Sequence[Log]) -> Log:
             )
         starts += [offset + start for start in log.starts]
         offset += len(log)
-    tables = {name: np.vstack([getattr(log, name) for log in logs]) for name in "uyd"}
+    tables: dict[str, Any] = {name: np.vstack([getattr(log, name) for log in logs]) for name in "uyd"}
     notes = [note for log in logs for note in log.notes]
-    shared = [name for name in logs[0].others if all(name in log.others for log in logs)]
-    others = {name: np.concatenate([log.others[name] for log in logs]) for name in shared}
-    return changed(first, starts=starts, notes=notes, others=others, **tables)
+    for kind in BESIDE:
+        own = [getattr(log, kind) for log in logs]
+        shared = [name for name in own[0] if all(name in each for each in own)]
+        tables[kind] = {name: np.concatenate([each[name] for each in own]) for name in shared}
+    return changed(first, starts=starts, notes=notes, **tables)
 
 
 def fingerprint(log: Log) -> str:
@@ -195,6 +213,17 @@ def fingerprint(log: Log) -> str:
     digest.update(log.y.tobytes())
     digest.update(log.d.tobytes())
     return digest.hexdigest()
+
+
+def _columns(given: Any, kind: str, owners: tuple[str, ...] | None = None) -> dict[str, Array]:
+    given = {} if given is None else given
+    if not hasattr(given, "items") or (owners and not {*map(str, given.keys())} <= {*owners}):
+        keys = f"whose keys are among {', '.join(owners)}" if owners else "by name"
+        raise DeePCError(f"Give {kind} as a dict of columns {keys}.")
+    return {
+        str(name): _table(column, f"{kind}[{name!r}]", ["column"])[0][:, 0]
+        for name, column in given.items()
+    }
 
 
 def _table(values: Any, name: str, names: Sequence[str] | None) -> tuple[Array, tuple[str, ...]]:

@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from ddeepc.errors import DeePCError, counted
-from ddeepc.signals.log import Array, Log, changed
+from ddeepc.signals.log import BESIDE, Array, Log, changed
 
 SAME_PERIOD = 5e-3  # two clocks differ by this much; resampling would only blur the log
 _STEP_TEST = 2  # moves at most
@@ -38,7 +38,8 @@ def resample(log: Log, period: float) -> Log:
     notes = list(log.notes)
     if abs(ratio - 1) <= SAME_PERIOD:
         return changed(log, period=period)
-    driving = np.column_stack([log.u, log.d, *log.others.values()])
+    beside = {kind: getattr(log, kind) for kind in BESIDE}
+    driving = np.column_stack([log.u, log.d, *(x for own in beside.values() for x in own.values())])
     bounds = list(pairwise((*log.starts, len(log))))
     parts = [
         _resampled(driving[a:b], log.y[a:b], ratio, len(log.inputs))
@@ -57,13 +58,9 @@ def resample(log: Log, period: float) -> Log:
     us, ys = zip(*parts, strict=True)
     starts = np.cumsum([0, *map(len, us[:-1])]).tolist()
     u, d, rest = np.hsplit(np.vstack(us), np.cumsum([log.u.shape[1], log.d.shape[1]]))
-    tables = {
-        "u": u,
-        "y": np.vstack(ys),
-        "d": d,
-        "others": dict(zip(log.others, rest.T, strict=True)),
-    }
-    return changed(log, period=period, starts=starts, notes=notes, **tables)
+    columns = iter(rest.T)
+    beside = {kind: {name: next(columns) for name in own} for kind, own in beside.items()}
+    return changed(log, u=u, y=np.vstack(ys), d=d, period=period, starts=starts, notes=notes, **beside)
 
 
 def checked_period(period: float, name: str = "period") -> float:

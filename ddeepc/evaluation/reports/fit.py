@@ -9,9 +9,12 @@ from ddeepc.evaluation.reports import fit_plots
 from ddeepc.evaluation.reports.page import embed, render
 from ddeepc.files import StrPath
 from ddeepc.signals.log import Log
+from ddeepc.signals.reading.stretches import Coverage
 
 
-def write_fit_report(assessment: Assessment, diagnosis: Diagnosis, path: StrPath) -> None:
+def write_fit_report(
+    assessment: Assessment, diagnosis: Diagnosis, files: list[Coverage], path: StrPath
+) -> None:
     """Write the report as one HTML file. The diagnosis must have a model."""
     log, held = diagnosis.log, diagnosis.prediction
     controller, outcomes = assessment.controller, assessment.outcomes
@@ -26,7 +29,7 @@ def write_fit_report(assessment: Assessment, diagnosis: Diagnosis, path: StrPath
         columns=_columns(log, controller),
         outcomes=outcomes,
         moves=list(zip(log.inputs, assessment.moves.tolist(), strict=True)),
-        data_plot=embed(fit_plots.data_figure(log)),
+        data_plot=embed(fit_plots.data_figure(log, files)),
         prediction_plot=held and embed(fit_plots.prediction_figure(log, held)),
         nominal_plot=embed(fit_plots.loop_figure(controller, outcomes[:1], 0)),
         altered_plot=embed(fit_plots.loop_figure(controller, outcomes[1:], 1)),

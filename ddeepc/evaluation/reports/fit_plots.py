@@ -4,36 +4,56 @@ from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, DateFormatter
 from matplotlib.figure import Figure
 
 from ddeepc.control.controller import Controller
 from ddeepc.evaluation.stress import Outcome
 from ddeepc.identification.held_out import HeldOut
 from ddeepc.signals.log import Array, Log
+from ddeepc.signals.reading.stretches import Coverage
 
-_POINTS = 4000
 _COLOURS = "#1f6fb2", "#23863b", "#d1600a", "#8a4fb5"
 
 
-def data_figure(log: Log) -> Figure:
-    figure, axes, unit = _stack(
-        (*log.outputs, *log.inputs, *log.disturbances), len(log), log.period
-    )
-    # A long log is drawn as the band between each stretch's extremes, which hides no spike.
-    firsts = np.arange(0, len(log), max(1, len(log) // _POINTS))
-    for k, (panel, column) in enumerate(zip(axes, (*log.y.T, *log.u.T, *log.d.T), strict=True)):
-        band = np.c_[np.minimum.reduceat(column, firsts), np.maximum.reduceat(column, firsts)]
-        is_output = k < len(log.outputs)
+def data_figure(log: Log, files: Sequence[Coverage]) -> Figure:
+    """Draw the signals as they were logged, and shade what was left out."""
+    names, axis = (*log.inputs, *log.disturbances, *log.outputs), files[0].axis
+    x = np.concatenate([each.axis.values for each in files])
+    low, high, used, begins = map(np.concatenate, zip(*(each[1:] for each in files), strict=True))
+    order = np.roll(np.arange(len(names)), len(log.outputs))
+    figure, axes, _ = _stack([names[k] for k in order], 1, 1)
+    label = axis.name
+    if (np.diff(x) < 0).any() or len({each.axis.kind for each in files}) > 1:
+        x = np.r_[0, np.where(begins[1:], 0, np.abs(np.diff(x))).cumsum()]
+        label += ", with the experiments laid end to end"
+    elif axis.kind in ("date", "time of day") and np.abs(x).max() < 6e10:
+        axes[-1].xaxis.set_major_locator(locator := AutoDateLocator())
+        dated = axis.kind == "date"
+        axes[-1].xaxis.set_major_formatter(
+            ConciseDateFormatter(locator) if dated else DateFormatter("%H:%M:%S")
+        )
+        x = x / 86_400
+    axes[-1].set_xlabel(label[:100], parse_math=False)
+    ends = np.where(np.r_[begins[1:], True], x, np.r_[x[1:], 0])
+    edges = np.flatnonzero(np.diff(np.r_[True, used, True]))
+    spans = [(x[a], ends[b - 1] - x[a]) for a, b in edges.reshape(-1, 2)]
+    # A band between each stretch's extremes hides no spike. No line crosses a pause.
+    pauses = 2 * np.flatnonzero(begins)
+    for panel, k in zip(axes, order, strict=True):
+        is_output = k >= len(names) - len(log.outputs)
         panel.plot(
-            firsts.repeat(2) * unit,
-            band.ravel(),
+            np.insert(x.repeat(2), pauses, np.nan),
+            np.insert(np.c_[low[:, k], high[:, k]].ravel(), pauses, np.nan),
             color=_COLOURS[0] if is_output else "#566070",
             drawstyle="default" if is_output else "steps-post",
             linewidth=0.9,
         )
-        for start in log.starts[1:200]:
-            panel.axvline(start * unit, color="black", linestyle=":", linewidth=0.8)
-    return figure
+        across = {"transform": panel.get_xaxis_transform(), "linewidth": 0.8}
+        panel.vlines(x[begins][1:200], 0, 1, color="black", linestyle=":", **across)
+        if spans:
+            panel.broken_barh(spans, (0, 1), color="#c2281d", alpha=0.25, label="left out", **across)
+    return _with_legend(figure) if spans else figure
 
 
 def prediction_figure(log: Log, held: HeldOut) -> Figure:
@@ -71,7 +91,7 @@ def _stack(names: Sequence[str], rows: int, period: float) -> tuple[Figure, list
     figure = Figure(figsize=(9, 0.7 + 1.35 * len(names)), layout="constrained")
     axes = list(figure.subplots(len(names), sharex=True, squeeze=False)[:, 0])
     for panel, name in zip(axes, names, strict=True):
-        panel.set_title(name[:100], loc="left", fontsize=10, pad=3)
+        panel.set_title(name[:100], loc="left", fontsize=10, pad=3, parse_math=False)
         panel.grid(alpha=0.25)
         panel.margins(x=0)
         panel.ticklabel_format(useOffset=False, style="plain")

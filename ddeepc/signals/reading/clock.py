@@ -45,6 +45,8 @@ class Clock:
     """Counted from `origin`, which keeps their last digits. NaN for a missing time."""
     origin: float | None
     """In seconds, since 1970 if there is a date. None for times of day alone."""
+    written: tuple[float, float] | None = None
+    """For a column of numbers: the one at `origin`, and the seconds in a unit of them."""
 
     def since(self, other: "Clock") -> Array:
         """Return the seconds as `other` counts them."""

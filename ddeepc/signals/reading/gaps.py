@@ -4,7 +4,7 @@ import numpy as np
 
 from ddeepc.errors import DeePCError, counted
 from ddeepc.signals.reading.on_change import SPARSE, stored_on_change
-from ddeepc.signals.reading.table import Column, Table, at_rows
+from ddeepc.signals.reading.table import Column, Mask, Table, at_rows
 from ddeepc.signals.reading.timeline import SHORT_GAP, Samples
 
 
@@ -41,10 +41,16 @@ def fill_gaps(table: Table, column: Column, samples: Samples, index: int, is_inp
     )
 
 
-def cut_at_gaps(table: Table, columns: list[Column], samples: Samples) -> Samples:
-    """Leave out the rows that still lack a value. What follows them is a new experiment."""
-    missing = np.isnan(samples.values)
-    keep = missing.sum(axis=1) == 0
+def cut_at_gaps(
+    table: Table, columns: list[Column], samples: Samples, unwanted: Mask
+) -> tuple[Samples, Mask]:
+    """Leave out the `unwanted` rows and those that still lack a value, and say which are kept.
+
+    What follows such rows is a new experiment.
+    """
+    missing = np.isnan(samples.values) & ~unwanted[:, None]
+    lacks = missing.any(axis=1)
+    keep = ~lacks & ~unwanted
     begins = samples.begins | np.r_[True, ~keep[:-1]]
     alone = keep & begins & np.r_[begins[1:] | ~keep[1:], True]
     if not (keep & ~alone).any():
@@ -53,11 +59,11 @@ def cut_at_gaps(table: Table, columns: list[Column], samples: Samples) -> Sample
         raise DeePCError(
             f"{table.source} has no two successive rows{cause}. Give a longer, unbroken log."
         )
-    if not keep.all():
-        lacking = [str(c) for c, lacks in zip(columns, missing.sum(axis=0), strict=True) if lacks]
-        firsts = samples.rows[~keep & np.r_[True, keep[:-1]]]
+    if lacks.any():
+        lacking = [str(columns[i]) for i in np.flatnonzero(missing.any(axis=0))]
+        firsts = samples.rows[lacks & np.r_[True, ~lacks[:-1]]]
         table.note(
-            f"left out {counted(int((~keep).sum()), 'sample')} (from {at_rows(firsts)}) "
+            f"left out {counted(int(lacks.sum()), 'sample')} (from {at_rows(firsts)}) "
             f"with a gap in {', '.join(lacking[:3])}{', ...' * (len(lacking) > 3)} that is too "
             "long to fill or at an end. No experiment spans such a gap."
         )
@@ -68,6 +74,7 @@ def cut_at_gaps(table: Table, columns: list[Column], samples: Samples) -> Sample
         )
     keep &= ~alone
     if keep.all():
-        return samples
+        return samples, keep
     time = None if samples.time is None else samples.time[keep]
-    return Samples(samples.values[keep], samples.rows[keep], begins[keep], samples.period, time)
+    kept = samples.values[keep], samples.rows[keep], begins[keep]
+    return Samples(*kept, samples.period, time), keep

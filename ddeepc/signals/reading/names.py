@@ -3,7 +3,10 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
 
 from ddeepc.errors import DeePCError
 from ddeepc.signals.spreadsheet import unescaped
@@ -91,3 +94,13 @@ def no_column(key: Key, header: Sequence[str], source: str) -> DeePCError:
         f"{source} has no column {key!r}. Its columns are {listed([n for n in header if n])}. "
         f"Give one of these, or a position from 0 to {last}."
     )
+
+
+def keys_of(given: Any, role: str, optional: bool = False) -> list[Key]:
+    """Return the argument `role` as a list of names and positions."""
+    keys = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    if optional and (given is None or not keys):
+        return []
+    if not keys or any(type(k) is bool or not isinstance(k, str | int | np.integer) for k in keys):
+        raise DeePCError(f"{role} is {given!r}. Give columns by name or by 0-based position.")
+    return [str(key) if isinstance(key, str) else int(key) for key in keys]

@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 from ddeepc.errors import DeePCError, counted
 from ddeepc.signals.log import Array
 from ddeepc.signals.reading.cells import UNIT, is_missing
+from ddeepc.signals.reading.loops import mode_of
 from ddeepc.signals.reading.table import Column, Mask, Table, at_rows, option
 
 _EXPONENT = r"(?:[eE][-+]?\d+)?"
@@ -169,6 +170,12 @@ def _parse(table: Table, column: Column) -> _Parsed:
 
 
 def _respell(table: Table, column: Column, text: pa.Array) -> pa.Array:
+    if not fits(text, r".*\d.*").any():
+        known = text.dictionary_encode()
+        words = known.dictionary.to_pylist()
+        modes = [word if (mode := mode_of(word)) is None else f"{mode:g}" for word in words]
+        if modes != words:
+            return pa.array(modes, text.type).take(known.indices)
     if fits(text, r"[-+]?[\d.,]+|[A-Za-z]{6,}|Bad|NaN|").all():
         return text
     state = fits(text, f"(?i){'|'.join(_STATES)}")

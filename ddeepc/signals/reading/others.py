@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from ddeepc.signals.log import Array
 from ddeepc.signals.reading.alignment import SAME_SCAN
 from ddeepc.signals.reading.clock import Clock
+from ddeepc.signals.reading.loops import names_mode, names_set_point
 from ddeepc.signals.reading.names import Key, is_position, matches
 from ddeepc.signals.reading.series import Part, Series
 from ddeepc.signals.reading.timeline import Samples
@@ -51,6 +52,8 @@ def others_at(
             curves[name] = curve
     some = slice(None, None, len(samples.rows) // _COMPARED_ROWS + 1)
     likeness = {name: _likeness(one.at(some), samples.values[some]) for name, one in curves.items()}
+    # That a set-point or a mode never changed is worth knowing.
+    likeness |= {name: 1.0 for name in curves if names_set_point(name) or names_mode(name)}
     room = int(np.clip(_MOST_VALUES // len(samples.rows), _FEWEST_COLUMNS, _MOST_COLUMNS))
     best = sorted(filter(likeness.get, likeness), key=lambda name: -likeness[name])[:room]
     return {name: one.at(slice(None)) for name, one in curves.items() if name in best}
@@ -59,9 +62,7 @@ def others_at(
 def _curves(
     samples: Samples, parts: list[Part], first: Series, ignored: Sequence[Key]
 ) -> Iterator[tuple[str, _Curve]]:
-    time = samples.time
-    if time is None and first.clock:
-        time = first.clock.seconds[np.searchsorted(first.table.rows, samples.rows)]
+    time = samples.seconds(first)
     time = None if time is None else time + SAME_SCAN * samples.period
     for part in parts:
         for name, one in part.others.items():

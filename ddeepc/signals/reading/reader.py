@@ -1,17 +1,19 @@
 """The steps from a source to a `Log`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ddeepc.errors import DeePCError, counted
-from ddeepc.signals.log import Log, inputs_as_disturbances, join
-from ddeepc.signals.reading.names import Key, is_position, matches, plain
+from ddeepc.signals.log import Log, join
+from ddeepc.signals.reading.loops import as_automatic, by_owner
+from ddeepc.signals.reading.names import Key, is_position, keys_of, matches, plain
 from ddeepc.signals.reading.others import others_at
 from ddeepc.signals.reading.parts import Source, grouped, read_parts
-from ddeepc.signals.reading.request import Request, keys_of
+from ddeepc.signals.reading.request import Request
 from ddeepc.signals.reading.sampling import sample
+from ddeepc.signals.reading.stretches import Coverage, stretches_of
 from ddeepc.signals.reading.table import Column, Table
 from ddeepc.signals.resampling import checked_period, resample
 
@@ -28,6 +30,9 @@ def read_log(
     disturbances: Key | Sequence[Key] | None = None,
     spacing: float | None = None,
     ignore: Key | Sequence[Key] | None = None,
+    set_points: Mapping[Key, Key] | Key | Sequence[Key] | None = None,
+    modes: Mapping[Key, Key] | Key | Sequence[Key] | None = None,
+    exclude: str | Sequence[str | tuple[Any, Any]] | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
     dayfirst: bool | None = None,
@@ -58,6 +63,12 @@ def read_log(
         Seconds between the rows of a file that has no times. They are then resampled to `period`.
     ignore : sequence of str or int, optional
         Other columns that are known not to act on the plant, and that the diagnosis should not see.
+    set_points, modes : dict, optional
+        The column with an output's set-point, as in ``{"FIC1.PV": "FIC1.SP"}``, and the one that
+        says whether an input was in automatic, as in ``{"FIC1.OP": "FIC1.MODE"}``.
+    exclude : sequence of str or of pairs, optional
+        Stretches to leave out, such as ``"100..250"``: in the numbers of the time column, in dates
+        like ``2024-03-01T08:00`` or times of day, or in the rows of a file without times.
     encoding : str, optional
         Of a text file, such as ``"cp1250"``.
     decimal : {".", ","}, optional
@@ -78,9 +89,10 @@ def read_log(
     """
     period = None if period is None else checked_period(period)
     columns = {"inputs": inputs, "outputs": outputs, "disturbances": disturbances, "ignore": ignore}
+    loops = {"set_points": set_points, "modes": modes, "exclude": exclude}
     options = {"encoding": encoding, "decimal": decimal, "dayfirst": dayfirst, "sheet": sheet}
     return read_recording(
-        source, time=time, period=period, spacing=spacing, **columns, **options
+        source, time=time, period=period, spacing=spacing, **columns, **loops, **options
     ).at(period)
 
 
@@ -90,6 +102,8 @@ class Recording(NamedTuple):
     logs: list[tuple[str, Log]]
     timed: bool
     """Whether it is known how far apart the rows are, so that they may be resampled."""
+    coverage: list[Coverage]
+    """Of the inputs, the disturbances and the outputs, in that order."""
 
     def at(self, period: float | None) -> Log:
         """Return one log, by default at the longest of the files' periods."""
@@ -103,17 +117,25 @@ def read_recording(
     outputs: Any,
     disturbances: Any = None,
     ignore: Any = None,
+    set_points: Any = None,
+    modes: Any = None,
+    exclude: Any = None,
     time: Key | None = None,
     period: float | None = None,
     spacing: float | None = None,
     **options: Any,
 ) -> Recording:
     """Do all that `read_log` does but resample. `period` only labels rows of unknown spacing."""
-    loads = keys_of(disturbances, "disturbances", optional=True)
-    driving = [*keys_of(inputs, "inputs"), *loads]
-    signals = (*driving, *keys_of(outputs, "outputs"))
+    inputs, outputs = keys_of(inputs, "inputs"), keys_of(outputs, "outputs")
+    set_points = by_owner(set_points, "set_points (--set-point)", outputs, "output")
+    modes = by_owner(modes, "modes (--mode)", inputs, "input")
+    driving = [*inputs, *keys_of(disturbances, "disturbances", optional=True)]
+    loads = range(len(inputs), len(driving))
+    # Loops may share a mode, and a cascade's inner set-point is the outer loop's input.
+    driving += [k for k in dict.fromkeys([*set_points.values(), *modes.values()]) if k not in driving]
+    signals, held = (*driving, *outputs), len(driving)
     time = None if time is None else keys_of([time], "time")[0]
-    request = Request(signals, len(driving), time, **options)
+    request = Request(signals, held, time, loads, (*stretches_of(exclude),), **options)
     ignored = keys_of(ignore, "ignore", optional=True)
     if spacing is not None and time is not None:
         raise DeePCError("spacing is for a file without times. Give time or spacing, not both.")
@@ -121,30 +143,47 @@ def read_recording(
 
     logs: list[tuple[str, Log]] = []
     names: list[str] = []
-    known = True
+    known, coverage = True, []
     for parts in grouped(list(read_parts(source, request)), request):
         pieces = [[p.chosen[i] for p in parts if i in p.chosen] for i in range(len(signals))]
         first, columns = pieces[0][0], [own[0].column for own in pieces]
         table = parts[0].table
         if parts[1:]:
             table = Table(f"{table.source} and {counted(len(parts) - 1, 'other')}")
-        own = _names(signals, columns, request.driving)
+        own = _names(signals, columns, request)
         names = names or own
         _check_same_columns(table, columns, own, names)
         known &= bool(first.clock or spacing)
-        samples = sample(table, pieces, request.driving, len(loads), spacing or period or 1.0)
+        samples, used = sample(table, pieces, request, spacing or period or 1.0)
+        drawn = np.r_[: loads.stop, held : len(signals)]
+        coverage.append(used._replace(low=used.low[:, drawn], high=used.high[:, drawn]))
+        u, d, _, y = np.hsplit(samples.values, [loads.start, loads.stop, held])
+        logged = dict(zip(driving, samples.values.T, strict=False))
+        automatic = {
+            names[i]: as_automatic(table, str(columns[driving.index(key)]), logged[key], u[:, i])
+            for i, key in modes.items()
+        }
         log = Log(
-            samples.values[:, : request.driving],
-            samples.values[:, request.driving :],
+            u,
+            y,
             samples.period,
-            inputs=names[: request.driving],
-            outputs=names[request.driving :],
+            inputs=names[: loads.start],
+            outputs=names[held:],
+            d=d,
+            disturbances=names[loads.start : loads.stop],
+            set_points={names[held + j]: logged[key] for j, key in set_points.items()},
+            automatic=automatic,
             starts=np.flatnonzero(samples.begins).tolist(),
             notes=[*(note for part in parts for note in part.table.notes), *table.notes],
             others=others_at(samples, parts, first, ignored),
         )
-        logs.append((table.source, inputs_as_disturbances(log, len(loads))))
-    return Recording(logs, known)
+        log.positions = {
+            name: column.position
+            for name, column in zip(names, columns, strict=True)
+            if not column.name
+        }
+        logs.append((table.source, log))
+    return Recording(logs, known, coverage)
 
 
 def _joined(logs: list[tuple[str, Log]], period: float | None) -> Log:
@@ -164,9 +203,9 @@ def _joined(logs: list[tuple[str, Log]], period: float | None) -> Log:
     return log
 
 
-def _names(keys: Sequence[Key], columns: list[Column], inputs: int) -> list[str]:
+def _names(keys: Sequence[Key], columns: list[Column], request: Request) -> list[str]:
     """Return the user's names, and the header's for columns given by position."""
-    names = []
+    names, inputs = [], request.driving
     for i, (key, column) in enumerate(zip(keys, columns, strict=False)):
         if isinstance(key, str) and (not is_position(key) or matches(key, [column.name])):
             names.append(key)

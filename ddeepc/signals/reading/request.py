@@ -1,13 +1,10 @@
 """What the user asks to be read, checked once."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
-
-import numpy as np
 
 from ddeepc.errors import DeePCError
 from ddeepc.signals.reading.names import Key
+from ddeepc.signals.reading.stretches import Stretch
 from ddeepc.signals.reading.table import option
 
 
@@ -16,10 +13,13 @@ class Request:
     """Without `signals`, everything in a file is read."""
 
     signals: tuple[Key, ...] = ()
-    """The inputs, the disturbances and the outputs, in that order."""
+    """The inputs, the disturbances, any set-points and modes, and the outputs, in that order."""
     driving: int = 0
-    """How many of them are inputs or disturbances, which are read and mended alike."""
+    """How many of them come before the outputs. Those hold their values between samples."""
     time: Key | None = None
+    loads: range = range(0)
+    """The places of the disturbances."""
+    exclude: tuple[Stretch, ...] = ()
     encoding: str | None = None
     decimal: str | None = None
     dayfirst: bool | None = None
@@ -35,13 +35,3 @@ class Request:
     @property
     def keys(self) -> tuple[Key, ...]:
         return self.signals if self.time is None else (*self.signals, self.time)
-
-
-def keys_of(given: Any, role: str, optional: bool = False) -> list[Key]:
-    """Return the argument `role` as a list of names and positions."""
-    keys = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
-    if optional and (given is None or not keys):
-        return []
-    if not keys or any(type(k) is bool or not isinstance(k, str | int | np.integer) for k in keys):
-        raise DeePCError(f"{role} is {given!r}. Give columns by name or by 0-based position.")
-    return [str(key) if isinstance(key, str) else int(key) for key in keys]

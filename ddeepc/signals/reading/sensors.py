@@ -1,9 +1,11 @@
-"""What a sensor or its recorder did over many rows, and the plant did not."""
+"""What a log shows over many rows, and a running plant did not do."""
 
 import numpy as np
+from scipy.ndimage import binary_opening, binary_propagation, find_objects, label
 
+from ddeepc.errors import counted
 from ddeepc.signals.log import Array
-from ddeepc.signals.reading.table import Column, Table, at_rows
+from ddeepc.signals.reading.table import Column, Mask, Table, at_rows
 from ddeepc.signals.reading.timeline import Samples
 
 _SHORTEST_FREEZE, _BESIDE = 20, 10  # rows
@@ -44,6 +46,41 @@ def drop_frozen(table: Table, column: Column, samples: Samples, index: int) -> N
             f"{column} is frozen from {where}, for up to {max(map(len, frozen)):,} identical "
             "readings. They count as missing."
         )
+
+
+def shutdowns(
+    table: Table, columns: list[Column], samples: Samples, inputs: int, first_output: int
+) -> Mask:
+    """Return the rows in which the plant was stopped, with those of stopping and starting again.
+
+    An output then falls far below all that it does at work, and to under half. Either it reads
+    zero, or every input rests at an end of its range. A log that begins so may be a step test.
+    """
+    found, whole = np.zeros(len(samples.rows), bool), ~np.isnan(samples.values).any(axis=1)
+    if whole.sum() < 5 * _SHORTEST_FREEZE:
+        return found
+    u = samples.values[:, :inputs]
+    low, high = u[whole].min(axis=0), u[whole].max(axis=0)
+    parked = (np.minimum(u - low, high - u) <= 0.005 * (high - low)).all(axis=1)
+    for column, y in zip(columns[first_output:], samples.values.T[first_output:], strict=True):
+        idle = parked | (np.abs(y) <= 0.02 * np.abs(y[whole]).max())
+        idle = binary_opening(idle, np.ones(_SHORTEST_FREEZE)) if idle.any() else idle
+        if not idle.any() or (working := whole & ~idle).sum() < whole.sum() / 4:
+            continue
+        size = y * np.sign(np.median(y[working]))
+        least, usual, most = np.quantile(size[working], [0.1, 0.5, 0.9])
+        off = idle & (size < min(least - 2 * (most - least), usual / 2))
+        off = binary_propagation(off, mask=idle | (size < least - (most - least) / 2))
+        stops = [rows for (rows,) in find_objects(label(off)[0]) if rows.start and most > least]
+        for rows in stops:
+            found[rows] = True
+        if stops:
+            count = counted(sum(rows.stop - rows.start for rows in stops), "sample")
+            table.note(
+                f"left out {count} from {at_rows([samples.rows[rows.start] for rows in stops])}, "
+                f"where the plant seems to be shut down: {column} falls far below its usual values."
+            )
+    return found
 
 
 def unwrap(table: Table, column: Column, samples: Samples, index: int) -> None:

@@ -72,7 +72,10 @@ def read_clock(table: Table, roles: Roles, position: int, request: Request) -> C
     clock = read_moments(table, column, request.dayfirst, None if date is None else table.at(date))
     if clock is None:
         beside = [(table, other) for other in table.columns if other is not column]
-        return in_seconds(table, column, _numbers((table, column), beside, request.decimal))
+        numbers = _numbers((table, column), beside, request.decimal)
+        clock, known = in_seconds(table, column, numbers), ~np.isnan(numbers)
+        unit = np.ptp(clock.seconds[known]) / (np.ptp(numbers[known]) or 1)
+        return replace(clock, written=(float(numbers[known][0]), float(unit or 1)))
     if (fraction := roles.milliseconds_of(position)) is not None:
         milliseconds = read_numbers([(table, table.at(fraction))], request.decimal)[0]
         return replace(clock, seconds=clock.seconds + milliseconds / 1000)

@@ -10,6 +10,7 @@ from ddeepc.errors import DeePCError, counted
 from ddeepc.signals.log import Array
 from ddeepc.signals.reading.on_change import bridged
 from ddeepc.signals.reading.repeats import merge_repeats, usual_step
+from ddeepc.signals.reading.series import Series
 from ddeepc.signals.reading.table import Column, Indices, Mask, Table, at_rows, check_size
 from ddeepc.signals.resampling import held_mean
 
@@ -25,6 +26,12 @@ class Samples:
     begins: Mask  # whether an experiment begins here
     period: float
     time: Array | None = None  # of each row, where `rows` does not tell it
+
+    def seconds(self, first: Series) -> Array | None:
+        """Return each row's time, if any, on the clock of the first chosen signal."""
+        if self.time is not None or first.clock is None:
+            return self.time
+        return first.clock.seconds[np.searchsorted(first.table.rows, self.rows)]
 
 
 def untimed(table: Table, values: Array, period: float) -> Samples:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 from ddeepc.errors import DeePCError
 from ddeepc.signals.reading.clock import Clock
+from ddeepc.signals.reading.loops import mode_of
 from ddeepc.signals.reading.names import NAMELESS, locate, matches, no_column, plain
 from ddeepc.signals.reading.own_clocks import chosen_clock, own_clocks
 from ddeepc.signals.reading.quality import quality_columns
@@ -57,7 +58,8 @@ def read_wide(roles: Roles, request: Request, alone: bool) -> Part:
     timing = {*roles.timing, *own.values(), *clock_columns(roles, main)}
     qualities = quality_columns(roles, {*places, *timing})
     used_up = timing.union(*qualities.values())
-    signals = [i for i in roles.of_kind("number", "empty") if i not in used_up]
+    modes = [i for i in roles.of_kind("text") if _holds_modes(roles.cells(i))]
+    signals = [i for i in sorted([*roles.of_kind("number", "empty"), *modes]) if i not in used_up]
     lacking = None
     if None in places:
         lacking = no_column(request.signals[places.index(None)], sheet.header, source)
@@ -93,6 +95,11 @@ def read_wide(roles: Roles, request: Request, alone: bool) -> Part:
         except DeePCError as error:
             part.unread += [str(error)] * (roles.kind(position) == "number")
     return part
+
+
+def _holds_modes(cells: list[str]) -> bool:
+    """A lone letter may stand for anything."""
+    return 2 * sum(len(cell) > 2 and mode_of(cell) is not None for cell in cells) > len(cells)
 
 
 def _named_after_file(

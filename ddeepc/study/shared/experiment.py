@@ -14,7 +14,7 @@ from ddeepc.identification.simulator import Simulator
 from ddeepc.identification.state_space import StateSpace
 from ddeepc.plants import Plant, simulate
 from ddeepc.signals.excitation import random_steps
-from ddeepc.signals.log import Array, Log
+from ddeepc.signals.log import BESIDE, Array, Log
 from ddeepc.signals.scaling import Scale, scale_of
 from ddeepc.study.shared.files import (
     atomic_folder,
@@ -147,19 +147,22 @@ def save_logged(name: str, log: Log, recorded: Log) -> None:
 
 def _about(log: Log, notes: list[str]) -> dict[str, Any]:
     names = {"inputs": log.inputs, "outputs": log.outputs, "disturbances": log.disturbances}
-    return names | {"period": log.period, "notes": notes, "others": list(log.others)}
+    beside = {kind: list(getattr(log, kind)) for kind in BESIDE}
+    return names | {"period": log.period, "notes": notes} | beside
 
 
 def _log_arrays(log: Log, prefix: str = "") -> dict[str, Any]:
     arrays = {prefix + key: getattr(log, key) for key in ("u", "y", "d", "starts")}
-    return arrays | ({f"{prefix}others": np.array([*log.others.values()])} if log.others else {})
+    beside = {prefix + kind: [*getattr(log, kind).values()] for kind in BESIDE}
+    return arrays | {key: np.array(columns) for key, columns in beside.items() if columns}
 
 
 def _log_from(arrays: dict[str, Any], about: dict[str, Any], prefix: str = "") -> Log:
     tables: dict[str, Any] = {key: arrays.get(prefix + key) for key in ("u", "y", "d", "starts")}
     names: dict[str, Any] = {key: about.get(key) for key in ("inputs", "outputs", "disturbances")}
-    others = dict(zip(about.get("others", ()), arrays.get(f"{prefix}others", ()), strict=False))
-    return Log(period=about[f"{prefix}period"], others=others, **tables, **names)
+    for kind in BESIDE:
+        tables[kind] = dict(zip(about.get(kind, ()), arrays.get(prefix + kind, ()), strict=False))
+    return Log(period=about[f"{prefix}period"], **tables, **names)
 
 
 def _write(name: str, arrays: dict[str, Any], about: dict[str, Any]) -> None:

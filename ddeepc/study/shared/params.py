@@ -72,6 +72,9 @@ class Logged(Settings):
     period: PositiveFloat | None = None
     spacing: PositiveFloat | None = None
     ignore: list[str | NonNegativeInt] = Field(default_factory=list)
+    set_points: dict[str | NonNegativeInt, str | NonNegativeInt] = Field(default_factory=dict)
+    modes: dict[str | NonNegativeInt, str | NonNegativeInt] = Field(default_factory=dict)
+    exclude: list[str] = Field(default_factory=list)
     encoding: str | None = None
     decimal: str | None = None
     dayfirst: bool | None = None
