@@ -61,7 +61,10 @@ class Case:
             u, y = np.round(u / 0.002) * 0.002, np.round(y / quantum) * quantum
         if "compression" in self.flaws:
             size, straight = rng.uniform(1, 4), rng.random() < 0.5
-            u, y = _compressed(u, size * 0.002, straight), _compressed(y, size * loop.noise, straight)
+            u, y = (
+                _compressed(u, size * 0.002, straight),
+                _compressed(y, size * loop.noise, straight),
+            )
         automatic = np.full(len(u), self.form != "manual")
         named = {"set_points": {"y1": wanted}, "automatic": {"u1": automatic}}
         return ddeepc.Log(u, y, self.every, **(named if self.named else {}))

@@ -1,4 +1,4 @@
-"""The one exception that users see, and refusals and wording that several parts share."""
+"""The one exception that users see, and the refusals that several parts share."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,11 +8,6 @@ from typing import Any
 
 class DeePCError(Exception):
     """Something that the caller can put right. The message names the cause and the remedy."""
-
-
-def counted(number: int, noun: str) -> str:
-    """Return '1 row' or '2,000 rows'."""
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def whole(name: str, value: Any, least: int, most: int) -> int:

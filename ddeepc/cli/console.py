@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, TextIO
 
 import numpy as np
 
-from ddeepc.errors import counted
 from ddeepc.live.mapping import NodeMap, readback_of, setpoint_of
 from ddeepc.live.record import Sample
+from ddeepc.phrases import counted
 
 if TYPE_CHECKING:
     from ddeepc.control.controller import Controller

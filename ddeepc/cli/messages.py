@@ -6,7 +6,7 @@ import textwrap
 from collections.abc import Iterable
 
 from ddeepc.diagnosis import Diagnosis, Finding
-from ddeepc.errors import counted
+from ddeepc.phrases import counted
 from ddeepc.signals.log import Log
 
 _LABELS = {"hopeless": "STOP", "doubtful": "WARNING", "note": "note"}

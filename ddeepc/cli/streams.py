@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
 from typing import Any, TextIO
 
-from ddeepc.errors import counted
 from ddeepc.live.spool import Spool
+from ddeepc.phrases import counted
 
 _BACKLOG, _PATIENCE = 1000, 1.0  # lines that wait for a blocked stream, and seconds at the end
 

@@ -12,8 +12,9 @@ from ddeepc.control.reduction import operator
 from ddeepc.control.spec import METHODS, Spec
 from ddeepc.control.status import Status
 from ddeepc.control.storage import write_spec
-from ddeepc.errors import DeePCError, counted, naming_missing_packages
+from ddeepc.errors import DeePCError, naming_missing_packages
 from ddeepc.files import StrPath
+from ddeepc.phrases import counted
 from ddeepc.signals.columns import as_rows
 from ddeepc.signals.log import Array
 

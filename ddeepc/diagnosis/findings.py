@@ -26,8 +26,3 @@ def verdict_of(findings: Iterable[Finding]) -> Verdict:
 
 def worst_first(findings: Iterable[Finding]) -> tuple[Finding, ...]:
     return tuple(sorted(findings, key=lambda finding: WORST_FIRST.index(finding.severity)))
-
-
-def rounded(value: float, digits: int = 3) -> float:
-    """Round to significant digits, so that an estimate claims no more than it knows."""
-    return float(f"{value:.{digits}g}")

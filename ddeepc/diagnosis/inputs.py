@@ -5,15 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from ddeepc.diagnosis.findings import Finding
-from ddeepc.errors import counted
-from ddeepc.identification.causality import advanced, residual
-from ddeepc.identification.identify import shows_own_row
-from ddeepc.signals.excerpt import excerpt
+from ddeepc.identification.causality import residual
+from ddeepc.phrases import counted
 from ddeepc.signals.hankel import excitation_rank, windows
-from ddeepc.signals.log import Array, Log, disturbances_as_inputs
+from ddeepc.signals.log import Array, Log
 
 FEWEST_MOVES = 6
-_FEEDBACK_LAGS = 6
 
 
 def still_columns(log: Log) -> Iterator[Finding]:
@@ -51,6 +48,24 @@ def count_moves(column: Array) -> int:
             if count == FEWEST_MOVES:
                 break
     return count
+
+
+def is_on_off(column: Array) -> bool:
+    return bool(np.mean((column == column.min()) | (column == column.max())) > 0.95)
+
+
+def on_off(log: Log) -> Iterator[Finding]:
+    """Find inputs that may be relays. A step test or a binary test signal looks the same."""
+    for name, column in zip(log.inputs, log.u.T, strict=True):
+        low, high = column.min(), column.max()
+        if is_on_off(column) and low == 0 and high in (1, 100):
+            yield Finding(
+                "on_off",
+                "note",
+                f"{name} is only ever 0 or {high:g}, but the controller will command values in "
+                "between. For a relay, take those as duty cycles: switch it on for that share of "
+                "the time. Rounding them would switch it at almost every step.",
+            )
 
 
 def few_moves(log: Log) -> Iterator[Finding]:
@@ -103,69 +118,6 @@ def excitation(log: Log, order: int, feedback: bool, step_test: bool) -> Iterato
         )
 
 
-def causes(log: Log, same_row: bool) -> Iterator[Finding]:
-    """Find inputs whose moves the outputs foretell, and tell a controller from a prompt output.
-
-    `same_row` is the model's, which may be of a longer period than `log`, and so not see it.
-    """
-    found = list(_feedback(log))
-    if same_row or (found and shows_own_row(log)):
-        found = list(_feedback(advanced(log)))
-        yield Finding(
-            "same_row",
-            "note",
-            "The outputs already show the inputs of their own row. The model allows for that, and "
-            "the controller expects to read the outputs before it sets the inputs.",
-        )
-    yield from found
-
-
-def _feedback(log: Log) -> Iterator[Finding]:
-    log = excerpt(log, 20_000, 5000)
-    n = _FEEDBACK_LAGS
-    if np.diff([*log.starts, len(log)]).max() <= n + 1:
-        return
-    u, y = windows(disturbances_as_inputs(log), n + 1)
-    past, seen = u[:, :-1].reshape(len(u), -1), y.reshape(len(y), -1)
-    if len(u) < 4 * (past.shape[1] + seen.shape[1]):
-        return
-    both = np.hstack([past, seen])
-    for i, name in enumerate(log.inputs):
-        move = u[:, -1, i] - u[:, -2, i]
-        if np.count_nonzero(move) < 20:
-            continue
-        rows = np.ones(len(move), dtype=bool)
-        floor = 1e-8 * move.var()
-        left = residual(both, move)
-        # Set-point changes may be few and small, but they stand out.
-        kicks = np.count_nonzero(np.abs(left) > 12 * np.median(np.abs(left)) + 1e-3 * move.std())
-        nothing_else = left.var() < 0.01 * move.var() and kicks < FEWEST_MOVES
-        if np.mean(move != 0) > 0.5:
-            # Set-point changes kick a controller in ways that no output foretells.
-            rows = np.abs(left) <= np.quantile(np.abs(left), 0.9)
-            left = residual(both[rows], move[rows])
-        without_outputs = residual(past[rows], move[rows])
-        foretold = 1 - (left.var() + floor) / (without_outputs.var() + floor + 1e-300)
-        chance = 4 * seen.shape[1] / rows.sum()
-        if foretold < 0.2 + chance and not _switched(move, u[:, -2, i], y[:, -1]):
-            continue
-        if nothing_else and residual(past, move).var() > 0.1 * move.var():
-            yield Finding(
-                "closed_loop",
-                "hopeless",
-                f"{name} does nothing but follow the outputs, so the log shows a controller and "
-                "not the plant. Put the loop in manual, or step its set-point. (Or is it an "
-                "output, given as an input?)",
-            )
-        else:
-            yield Finding(
-                "closed_loop",
-                "note",
-                f"{name} reacts to the outputs, as if a controller or an operator was at work. "
-                "The model allows for that, and learns from the moves that had other causes.",
-            )
-
-
 def _still(values: Array, names: tuple[str, ...], log: Log) -> list[str]:
     change = np.maximum.reduceat(values, log.starts) - np.minimum.reduceat(values, log.starts)
     # Averaging a constant leaves rounding errors.
@@ -192,19 +144,6 @@ def _together(log: Log, feedback: bool) -> Iterator[Finding]:
             "other would get the credit for its effect. One that is not yours to set belongs "
             "under --disturbances.",
         )
-
-
-def _switched(move: Array, before: Array, y: Array) -> bool:
-    """Say whether an on-off input goes on at a threshold of an output, and not by the clock."""
-    off = before == before.min()
-    rises = move[off] > 0
-    count, waits = rises.sum(), np.diff(np.flatnonzero(rises))
-    two_levels = np.mean(off | (before == before.max())) > 0.95
-    if not two_levels or count < 10 or np.ptp(waits) <= 1:
-        return False
-    ranked = rises[np.argsort(y[off], axis=0)]
-    hits = max(ranked[:count].mean(axis=0).max(), ranked[-count:].mean(axis=0).max())
-    return bool(1 - hits < 0.35 * (1 - rises.mean()))
 
 
 def _is_one_wave(changes: Array) -> bool:

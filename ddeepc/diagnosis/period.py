@@ -8,15 +8,19 @@ from scipy.signal import correlate
 
 from ddeepc.diagnosis.inputs import still_columns
 from ddeepc.errors import DeePCError
-from ddeepc.identification.identify import rough_responses
+from ddeepc.identification.identify import causes_in, rough_responses
 from ddeepc.identification.responses import Response, main_responses
+from ddeepc.phrases import rounded
 from ddeepc.signals.excerpt import excerpt
 from ddeepc.signals.log import Log
 from ddeepc.signals.reading.reader import Recording
 from ddeepc.signals.resampling import resample
 
 SAMPLES_TO_SETTLE, MOST_TO_SETTLE = 45, 300
-_FEWEST_ROWS = 250
+# Averaging a closed loop mixes the controller's answers into the plant's, and the new controller
+# has to keep up with the old one. So such a log keeps this many times more of its rows.
+_UNDER_FEEDBACK = 4
+_FEWEST_ROWS, _ROWS_AN_INPUT = 250, 75
 _CLOCK = (1, 2, 3, 5, 10, 15, 20, 30, 60, 120, 180, 300, 600, 900, 1200, 1800, 3600, 7200)
 
 
@@ -36,15 +40,24 @@ def at_working_period(recording: Recording, period: float | None) -> tuple[Log, 
     return log, log
 
 
-def propose_period(log: Log, responses: list[Response] | None = None) -> float:
+def rows_wanted(log: Log) -> int:
+    return _ROWS_AN_INPUT * (1 + len(log.inputs))
+
+
+def propose_period(
+    log: Log, responses: list[Response] | None = None, feedback: bool | None = None
+) -> float:
     """Return a round period that is short enough for upsets: 45 to 300 samples a settling time.
 
     It is never finer than the log's, and leaves enough rows, and enough of the inputs' movement,
-    to learn from. `responses` spares fitting them again.
+    to learn from. `responses` and `feedback` spare finding them again.
     """
-    if len(log) < 2 * _FEWEST_ROWS or any(still_columns(log)):
+    fewest = max(_FEWEST_ROWS, rows_wanted(log) + len(log.starts))
+    if len(log) < 2 * fewest or any(still_columns(log)):
         return log.period
     paths = main_responses(rough_responses(log) if responses is None else responses)
+    if paths and all(path.prompt for path in paths):
+        return log.period
     coarse, ratio, found = log, 1, paths
     # A slow response or a long delay shows only in a coarser log, so look at least once.
     while (coarse is log or _too_slow(found)) and len(coarse) >= 2000 and _hold(coarse) >= 24:
@@ -62,15 +75,23 @@ def propose_period(log: Log, responses: list[Response] | None = None) -> float:
     settling = ratio * max(path.settling for path in paths)
     if math.isfinite(settling):
         # An upset goes unanswered for a dead time and a period or two. The quickest path counts.
-        quickest = ratio * min(path.dead_time / 3 + path.rise / 25 for path in paths)
+        quickest = ratio * min(path.dead_time / 3 + path.rise / 40 for path in paths)
         wanted = min(settling / SAMPLES_TO_SETTLE, max(quickest, settling / MOST_TO_SETTLE))
     else:
         wanted = hold / 20
+    if wanted > 1 and (causes_in(log)[0] if feedback is None else feedback):
+        wanted /= _UNDER_FEEDBACK
     wanted = max(wanted, ratio * max(path.dead_time for path in paths) / 30)
     # An input that moves faster than that loses nothing that so slow a plant would answer.
     busiest = max(hold / 2, settling / 60 if math.isfinite(settling) else 0)
-    most = min(busiest, len(log) / _FEWEST_ROWS, len(log) / len(log.starts) / 40)
+    most = min(busiest, len(log) / fewest, len(log) / len(log.starts) / 40)
     return round_multiple(log.period, wanted, most)
+
+
+def faster(period: float) -> float:
+    """Return a round period for a plant that settles within a row or two of this one."""
+    tenth = period / 10
+    return max((each for each in _CLOCK if each <= tenth), default=rounded(tenth, 1))
 
 
 def _too_slow(paths: list[Response]) -> bool:

@@ -6,18 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ddeepc.diagnosis.findings import Finding, rounded
-from ddeepc.diagnosis.period import MOST_TO_SETTLE
-from ddeepc.errors import counted
-from ddeepc.identification.dynamics import Dynamics
+from ddeepc.diagnosis.findings import Finding
+from ddeepc.diagnosis.period import MOST_TO_SETTLE, faster, rows_wanted
 from ddeepc.identification.model import Model
 from ddeepc.identification.regression import LONGEST_DEAD_TIME
 from ddeepc.identification.responses import main_responses
+from ddeepc.phrases import counted, duration, figure, period_of
 from ddeepc.signals.log import Log
 
 _SETTLINGS = 5  # a log should last this many settling times
-_ROWS_AN_INPUT = 75
 _NOTHING = 0.005  # of an output's movement
+# A response whose `doubt` is below this stands out clearly from the noise.
+_CLEAR, _CLEAR_IN_A_LOOP = 0.08, 0.2
 # Two standard errors of this size would double a gain, or take it away.
 _LARGEST_ERROR = 0.35
 
@@ -39,10 +39,12 @@ def links(log: Log, model: Model, periods: Periods, step_test: bool) -> Iterator
     dynamics, prediction = model.dynamics, model.held_out
     paths = dynamics.responses
     for j, name in enumerate(log.outputs):
-        # Under feedback an output moves little, and mostly as the disturbances drive it.
         # A step test has no move to spare for the held-out rows.
-        share = prediction.explained[j] if prediction and not (model.feedback or step_test) else 1.0
-        if all(path.output != j for path in paths) or share < _NOTHING:
+        share = prediction.explained[j] if prediction and not step_test else 1.0
+        doubt = min((path.doubt for path in paths if path.output == j), default=math.inf)
+        if doubt == math.inf and (pair := _in_step(log, j)):
+            yield _too_quick(log, periods, pair[0], j, pair[1], same_row=True)
+        elif doubt == math.inf or (share < _NOTHING and doubt > _CLEAR and not model.feedback):
             yield Finding(
                 "output_unexplained",
                 "hopeless",
@@ -50,18 +52,7 @@ def links(log: Log, model: Model, periods: Periods, step_test: bool) -> Iterator
                 "leave it out, or move the inputs further and hold them for longer.",
             )
         elif share < 0.5:
-            slow = periods.proposed > 1.9 * log.period
-            yield Finding(
-                "poor_prediction",
-                "hopeless" if share < 0.1 and not slow else "doubtful",
-                f"On held-out rows the inputs explain only {share:.0%} of {name}'s movement"
-                + (
-                    f" at this period, which is too short. Give {periods.ask(periods.proposed)}."
-                    if slow
-                    else ": too little data, too much noise or disturbance, or a plant far from "
-                    "linear. Log for longer, with larger steps around one operating point."
-                ),
-            )
+            yield _poor_prediction(log, model, periods, name, share, doubt)
     if prediction is None:
         yield Finding(
             "not_validated",
@@ -88,7 +79,6 @@ def links(log: Log, model: Model, periods: Periods, step_test: bool) -> Iterator
             f"The log leaves the plant's responses uncertain by about {min(error, 1):.0%} or more. "
             "Log for longer, with larger steps in each input or in the set-points.",
         )
-    yield from _independence(log, dynamics)
 
 
 def timing(log: Log, model: Model, periods: Periods) -> Iterator[Finding]:
@@ -98,7 +88,8 @@ def timing(log: Log, model: Model, periods: Periods) -> Iterator[Finding]:
     if not paths:
         return
     longer = (
-        f"A period of {periods.proposed:g} s suits it better: give {periods.ask(periods.proposed)}."
+        f"A period of {period_of(periods.proposed)} suits it better: "
+        f"give {periods.ask(periods.proposed)}."
         if periods.proposed > log.period
         else "A longer log with more steps would allow a longer period."
     )
@@ -109,7 +100,7 @@ def timing(log: Log, model: Model, periods: Periods) -> Iterator[Finding]:
             "dead_time",
             "doubtful" if too_long else "note",
             f"{log.outputs[slowest.output]} answers {log.inputs[slowest.input]} only after about "
-            f"{dynamics.dead_time} samples. "
+            f"{duration(dynamics.dead_time * log.period)}, or {dynamics.dead_time} samples. "
             + (
                 f"That is more than the model can span. {longer}"
                 if too_long
@@ -117,11 +108,13 @@ def timing(log: Log, model: Model, periods: Periods) -> Iterator[Finding]:
             ),
         )
     if dynamics.inverse:
+        wrong = max(paths, key=lambda path: path.inverse)
         yield Finding(
             "inverse_response",
             "note",
-            f"An output first goes the wrong way, for about {dynamics.inverse} samples. "
-            "No controller can settle sooner than that.",
+            f"After a move of {log.inputs[wrong.input]}, {log.outputs[wrong.output]} first goes the "
+            f"wrong way, for about {duration(wrong.inverse * log.period)}. No controller can "
+            "settle it sooner than that.",
         )
     for j in sorted({path.output for path in paths if math.isinf(path.settling)}):
         yield Finding(
@@ -130,23 +123,16 @@ def timing(log: Log, model: Model, periods: Periods) -> Iterator[Finding]:
             f"{log.outputs[j]} does not settle within the log: it integrates, as a level does, "
             "is unstable, or is slower than the log can show.",
         )
-    settling = max(path.settling for path in paths)
-    if periods.proposed > 2.9 * log.period or MOST_TO_SETTLE < settling < math.inf:
+    if all(path.prompt for path in paths):
+        path = max(paths, key=lambda path: abs(path.size))
+        yield _too_quick(log, periods, path.input, path.output, path.gain, model.same_row)
+    elif periods.proposed > 2.9 * log.period or (
+        MOST_TO_SETTLE < max(path.settling for path in paths) < math.inf and not model.feedback
+    ):
         yield Finding(
             "period_too_short",
             "note",
             f"The plant is slow for this period, which makes the controller larger. {longer}",
-        )
-    elif settling - dynamics.dead_time < 4:
-        yield Finding(
-            "period_too_long",
-            "note",
-            "The plant settles within a few samples. For faster control, "
-            + (
-                f"give {periods.ask(periods.recorded)}."
-                if periods.recorded < log.period
-                else "log faster."
-            ),
         )
 
 
@@ -155,12 +141,12 @@ def length(log: Log, model: Model) -> Iterator[Finding]:
     dynamics, prediction = model.dynamics, model.held_out
     times = [path.settling for path in main_responses(list(dynamics.responses))]
     settling = max(filter(math.isfinite, times), default=1.0)
-    rows, wanted = len(log), _ROWS_AN_INPUT * (1 + len(log.inputs))
+    rows, wanted = len(log), rows_wanted(log)
     if rows >= max(wanted, _SETTLINGS * settling):
         return
     predicts = prediction is not None and prediction.explained.min() >= 0.95
     if rows >= 2 * settling and (
-        predicts or model.response_error() < (0.1 if model.feedback else 0.01)
+        predicts or model.response_error() < (0.1 if model.feedback else 0.03)
     ):
         yield Finding(
             "too_short",
@@ -172,7 +158,7 @@ def length(log: Log, model: Model) -> Iterator[Finding]:
         yield Finding(
             "too_short",
             "doubtful",
-            f"The log lasts only {rounded(rows / settling, 2):g} settling times, so the gains "
+            f"The log lasts only {figure(rows / settling, 2)} settling times, so the gains "
             f"are uncertain. Log for at least {_SETTLINGS}, and better 20.",
         )
     else:
@@ -183,20 +169,51 @@ def length(log: Log, model: Model) -> Iterator[Finding]:
         )
 
 
-def _independence(log: Log, dynamics: Dynamics) -> Iterator[Finding]:
-    m, p = len(log.inputs), len(log.outputs)
-    gains = np.zeros((p, m))
-    for path in dynamics.responses:
-        gains[path.output, path.input] = path.size
-    if p > m:
-        reason = f"There are more outputs ({p}) than inputs ({m})"
-    elif gains.any(axis=1).all() and np.linalg.cond(gains) > 20:
-        reason = "The inputs move the outputs in nearly the same proportions"
+def _poor_prediction(
+    log: Log, model: Model, periods: Periods, name: str, share: float, doubt: float
+) -> Finding:
+    """Weigh a prediction by how clearly the responses stand out from what it could not foresee."""
+    told = f"On held-out rows the inputs explain only {share:.0%} of {name}'s movement"
+    if periods.proposed > 1.9 * log.period:
+        remedy = f"Give {periods.ask(periods.proposed)}."
+        return Finding("poor_prediction", "doubtful", f"{told} at this short period. {remedy}")
+    # A loop cancels the disturbances that no model can foresee, so even the true one explains little.
+    if doubt < (_CLEAR_IN_A_LOOP if model.feedback else _CLEAR):
+        rest = "The rest is noise or disturbance, from which the responses still stand out clearly."
+        return Finding("poor_prediction", "note", f"{told}. {rest}")
+    return Finding(
+        "poor_prediction",
+        "doubtful",
+        f"{told}: too little data, too much noise or disturbance, or a plant far from linear. "
+        "Log for longer, with larger steps around one operating point.",
+    )
+
+
+def _in_step(log: Log, j: int) -> tuple[int, float] | None:
+    """Return an input and a factor that give output j's changes of the same row, short and long."""
+    for i, u in enumerate(log.u.T):
+        pairs = [(u[n:] - u[:-n], log.y[n:, j] - log.y[:-n, j]) for n in (1, len(u) // 20)]
+        factor = pairs[1][0] @ pairs[1][1] / (pairs[1][0] @ pairs[1][0] + 1e-300)
+        if all(np.mean((y - factor * x) ** 2) < 0.3 * np.mean(y**2) for x, y in pairs):
+            return i, float(factor)
+    return None
+
+
+def _too_quick(log: Log, periods: Periods, i: int, j: int, gain: float, same_row: bool) -> Finding:
+    name, output, by = log.inputs[i], log.outputs[j], f"by about {figure(gain, 2)} for each unit"
+    if periods.recorded < log.period:
+        remedy = f"Give {periods.ask(periods.recorded)}."
     else:
-        return
-    yield Finding(
-        "outputs_tied",
-        "note",
-        f"{reason}, so not every set of set-points can be reached. "
-        "The controller then seeks a compromise, which the outputs' weights decide.",
+        remedy = f"Log faster: every {period_of(faster(log.period))} or less."
+    return Finding(
+        "period_too_long",
+        "doubtful",
+        (
+            f"{output} moves with {name} within the same row, {by}. The log cannot show which is "
+            "the cause, or whether something else moves both."
+            if same_row
+            else f"{output} answers {name} within a row or two, {by}. The log cannot show how, "
+            "and a controller at this period would be slower than a plain PI."
+        )
+        + f" {remedy}",
     )

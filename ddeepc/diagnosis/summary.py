@@ -7,15 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from ddeepc.diagnosis import inputs, others, plant
-from ddeepc.diagnosis.findings import Finding, Verdict, rounded, verdict_of, worst_first
+from ddeepc.diagnosis import inputs, loops, others, plant
+from ddeepc.diagnosis.findings import Finding, Verdict, verdict_of, worst_first
 from ddeepc.diagnosis.period import propose_period
 from ddeepc.diagnosis.proposal import ProposedExperiment, plan_experiment
 from ddeepc.identification.dynamics import Dynamics
 from ddeepc.identification.held_out import HeldOut
-from ddeepc.identification.identify import identify, long_enough
+from ddeepc.identification.identify import causes_in, identify, long_enough
 from ddeepc.identification.model import Model
 from ddeepc.identification.responses import main_responses
+from ddeepc.phrases import rounded
 from ddeepc.signals.excerpt import excerpt
 from ddeepc.signals.log import Array, Log
 
@@ -125,14 +126,16 @@ def diagnose(
     dynamics = model.dynamics
     paths = main_responses(list(dynamics.responses))
     settling = max((path.settling for path in paths if path.settling < math.inf), default=None)
+    feedback = model.feedback or (recorded is not log and causes_in(recorded)[0])
     longest = int(np.diff([*part.starts, len(part)]).max())
-    period = propose_period(log, list(dynamics.responses))
+    period = propose_period(log, list(dynamics.responses), feedback)
     periods, seldom = plant.Periods(period, recorded.period, timed), [*inputs.few_moves(recorded)]
     step_test = len(seldom) == len(log.inputs)
     findings = [
         *seldom,
         *inputs.excitation(part, dynamics.t_ini + dynamics.horizon, model.feedback, step_test),
-        *inputs.causes(recorded, model.same_row),
+        *inputs.on_off(recorded),
+        *loops.loops(recorded, model),
         *others.unused_signals(log, recorded, model),
         *inputs.following_disturbances(part),
         *plant.length(log, model),

@@ -11,6 +11,7 @@ from ddeepc.control.spec import Verdict
 from ddeepc.diagnosis import Diagnosis, Finding
 from ddeepc.diagnosis.findings import verdict_of, worst_first
 from ddeepc.evaluation.stress import Outcome, findings_of, restlessness, stress
+from ddeepc.identification.dynamics import Dynamics
 from ddeepc.signals.log import Array, Log
 
 _OTHER_FITS = 3
@@ -99,6 +100,27 @@ def _margins(controller: Controller, nonlinear: bool) -> Iterator[Finding]:
         yield Finding("undetermined", "doubtful", f"{message} {remedy}")
 
 
+def _independence(controller: Controller, dynamics: Dynamics) -> Iterator[Finding]:
+    gains = np.zeros((len(controller.outputs), len(controller.inputs)))
+    for path in dynamics.responses:
+        gains[path.output, path.input] = path.size
+    gains = gains[np.isin(controller.outputs, controller.tracked)]
+    if len(gains) > gains.shape[1]:
+        reason = "There are more outputs with a set-point ({}) than inputs ({})".format(
+            *gains.shape
+        )
+    elif gains.any(axis=1).all() and np.linalg.cond(gains) > 20:
+        reason = "The inputs move the outputs in nearly the same proportions"
+    else:
+        return
+    yield Finding(
+        "outputs_tied",
+        "note",
+        f"{reason}, so not every set of set-points can be reached. "
+        "The controller then seeks a compromise, which the outputs' weights decide.",
+    )
+
+
 def _setup(controller: Controller, diagnosis: Diagnosis) -> Iterator[Finding]:
     log = diagnosis.log
     for name, low, high, column in zip(log.inputs, *controller.u_limits, log.u.T, strict=True):
@@ -111,6 +133,8 @@ def _setup(controller: Controller, diagnosis: Diagnosis) -> Iterator[Finding]:
                 f"{column.max():g}). Check their unit, or log the plant within them."
             )
             yield Finding("limits_outside_data", "doubtful", message)
+    if diagnosis.dynamics:
+        yield from _independence(controller, diagnosis.dynamics)
     shares = (controller.spec.untried**2).sum(axis=0)
     if names := [log.inputs[i] for i in np.flatnonzero(shares > shares.max(initial=0) / 4)]:
         message = (

@@ -20,7 +20,7 @@ def residual(columns: Array, target: Array) -> Array:
 
 def causes(log: Log, settable: int) -> tuple[bool, bool]:
     """Say whether a scaled log was taken under feedback, and whether y[k] already shows u[k]."""
-    if _has_feedback(log, settable):
+    if any(mode.mean() > 0.5 for mode in log.automatic.values()) or _has_feedback(log, settable):
         return True, False
     if not _has_same_row_link(log):
         return False, False

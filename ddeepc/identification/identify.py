@@ -27,6 +27,7 @@ _FEWEST_ROWS, _SHORTEST_EXPERIMENT = 50, 25
 _ROWS = 16_000  # of a longer log, about so many rows in which the inputs move most are used
 _PLAUSIBLE = 24
 _STEP_TEST, _REST = 3, 20  # the moves of a step test, and the rows that it needs before them
+_STEADY = 1.01  # the growth in a row up to which a model may predict far ahead
 _PAST = 30  # rows beyond the dead time that set a nonlinear model's state
 
 
@@ -78,9 +79,8 @@ def identify(
         if feedback and len(fits) > 1:
             apart = [data.given_others(errors, j) for j in range(len(fits))]
             _, linear, plausible = _fitted(apart, seeds)
-        responses = read_responses(
-            linear, plausible, _shown_rows(log), y_scale.span[:, None] / u_scale.span
-        )
+        units = y_scale.span[:, None] / u_scale.span
+        responses = read_responses(linear, plausible, _shown_rows(log), units, feedback, same_row)
         dynamics = Dynamics.of(responses, len(given.inputs))
         longest = int(np.diff([*log.starts, len(log)]).max())
         past = min(_PAST + dynamics.dead_time, longest // 4)
@@ -90,6 +90,10 @@ def identify(
             network, held_out = select_nonlinear(
                 log, fits, held_out, past, dynamics.settling, feedback, rng, told
             )
+        if feedback and not network and linear.growth < _STEADY:
+            # A few rows ahead, the moves of a smooth controller have hardly begun to act.
+            ahead = min(_rows_ahead(dynamics, False), longest // 4)
+            held_out = HeldOut.of(log, fits, ahead, past) or held_out
         told(1, 1)
     return Model(
         given.inputs,
@@ -136,14 +140,16 @@ def rough_responses(given: Log) -> list[Response]:
         return []
     with threadpool_limits(1):
         log, u_scale, y_scale = _prepared(given, _ROWS // 4)
-        model = _rough(log)
-    found = read_responses(model, [], _shown_rows(log), y_scale.span[:, None] / u_scale.span)
+        feedback, same_row = causes(log, len(given.inputs))
+        model = _rough(advanced(log) if same_row else log)
+    units = y_scale.span[:, None] / u_scale.span
+    found = read_responses(model, [], _shown_rows(log), units, feedback, same_row)
     return [path for path in found if path.input < len(given.inputs)]
 
 
-def shows_own_row(log: Log) -> bool:
-    """Say whether y[k] already shows u[k], as `Model.same_row` would."""
-    return causes(_prepared(log, _ROWS)[0], len(log.inputs))[1]
+def causes_in(log: Log) -> tuple[bool, bool]:
+    """Return what `Model.feedback` and `Model.same_row` would be."""
+    return causes(_prepared(log, _ROWS)[0], len(log.inputs))
 
 
 def _prepared(given: Log, rows: int) -> tuple[Log, Scale, Scale]:

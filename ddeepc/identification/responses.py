@@ -12,6 +12,7 @@ from ddeepc.signals.log import Array
 _SETTLED = 0.05  # of a response's peak
 _WEAK = 0.4  # a path this much weaker than its input's or output's strongest sets no horizon
 _SIGNIFICANT = 3.0  # standard errors, by which a response must stand clear of zero at some time
+_PROMPT, _SOON = 0.65, 12  # a prompt response makes this share of its first rows' change in two
 _BEGINNING = 40  # rows, by which a response that never settles is measured
 
 
@@ -31,10 +32,21 @@ class Response:
     settling: float
     """Samples until the step is 95 % complete; infinite if the log shows no settling."""
     inverse: int
+    spread: float = 0.0
+    """The standard deviation of `gain` among the plausible models."""
+    doubt: float = 0.0
+    """The response's standard deviation as a share of its size, at the time when that is least."""
+    prompt: bool = False
+    """Whether most of it comes within two rows, so that the log cannot show its course."""
 
 
 def read_responses(
-    model: Linear, others: Sequence[Linear], rows: int, units: Array
+    model: Linear,
+    others: Sequence[Linear],
+    rows: int,
+    units: Array,
+    feedback: bool,
+    same_row: bool,
 ) -> list[Response]:
     """Describe each step response over `rows`. It settles if nearly all of the `others` do too.
 
@@ -48,25 +60,34 @@ def read_responses(
         for i in np.flatnonzero(output.b.any(axis=1)):
             path, settles = steps[0, i], late[0, i] and late[:, i].mean() > 0.8
             spread = np.median(np.abs(steps[:, i] - path), axis=0) / 0.6745
-            if not (np.abs(path) > _SIGNIFICANT * spread).any():
+            if (doubt := np.min((spread + 1e-30) / (np.abs(path) + 1e-30))) * _SIGNIFICANT >= 1:
                 continue
-            dead = _dead_time(path[: output.b.shape[1] + _BEGINNING])
+            dead, second = _dead_time(path[: output.b.shape[1] + _BEGINNING]), 2 + same_row
+            beginning = np.abs(path[: _SOON + 1]).max()
+            prompt = path[second] * np.sign(path[_SOON]) > _PROMPT * beginning and dead < second
+            if prompt and feedback:
+                # The controller acted between the rows, and the fit takes that for a slow tail.
+                path, settles = path[: second + 1], True
             if not settles:  # only its beginning is of use, and only that is known well
                 path = path[: dead + _BEGINNING + 1]
             final, peak = path[-1], np.abs(path).max()
             unsettled = np.flatnonzero(np.abs(path - final) > _SETTLED * peak).max(initial=0)
             # A response that dies away has no wrong way.
             wrong = (path * np.sign(final) < -_SETTLED * peak) & (abs(final) > 0.2 * peak)
+            ends = steps[:, i, len(path) - 1] - (0 if settles else steps[:, i, len(path) - 2])
             found.append(
                 Response(
                     input=int(i),
                     output=j,
-                    gain=float((final if settles else final - path[-2]) * units[j, i]),
+                    gain=float(ends[0] * units[j, i]),
                     size=float(final),
                     dead_time=dead,
                     rise=max(int(np.argmax(np.abs(path) >= peak / 2)) - dead, 0),
                     settling=float(unsettled + 1) if settles else math.inf,
                     inverse=int(np.flatnonzero(wrong).max(initial=0)),
+                    spread=float(np.quantile(np.abs(ends - ends[0]), 0.8) / 1.28 * units[j, i]),
+                    doubt=float(doubt),
+                    prompt=bool(prompt),
                 )
             )
     return found

@@ -10,7 +10,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 from ddeepc.control.controller import Controller
-from ddeepc.errors import DeePCError, counted
+from ddeepc.errors import DeePCError
 from ddeepc.live.candidate import Candidate, require_match, require_trusted
 from ddeepc.live.checks import Tolerances
 from ddeepc.live.mapping import DRIFT, HEARTBEAT, NodeMap
@@ -19,6 +19,7 @@ from ddeepc.live.supervisor import Decision, Supervisor
 from ddeepc.live.timing import Backoff, Clock, Timer, unless_stopped
 from ddeepc.live.transports import Connection, ConnectionLost, LoginRefused, Transport
 from ddeepc.live.writers import claim
+from ddeepc.phrases import counted
 
 COMMAND_LIFETIME = 3  # periods, after which a command is too old to be written
 

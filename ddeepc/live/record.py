@@ -12,9 +12,10 @@ from itertools import count
 from pathlib import Path
 from typing import NamedTuple
 
-from ddeepc.errors import DeePCError, counted
+from ddeepc.errors import DeePCError
 from ddeepc.live.mapping import NodeMap
 from ddeepc.live.spool import Spool
+from ddeepc.phrases import counted
 from ddeepc.signals.spreadsheet import escaped
 
 _BACKLOG, _PATIENCE = 50_000, 5.0  # rows that wait for a hung disk, and seconds at the end

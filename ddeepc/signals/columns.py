@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ddeepc.errors import DeePCError, counted
+from ddeepc.errors import DeePCError
+from ddeepc.phrases import counted
 
 
 def default_names(letter: str, count: int) -> tuple[str, ...]:

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ddeepc.errors import DeePCError, counted
+from ddeepc.errors import DeePCError
+from ddeepc.phrases import counted
 from ddeepc.signals.columns import are_default, as_numbers, default_names, labels_of
 
 Array = NDArray[np.float64]
@@ -197,7 +198,9 @@ def join(logs: Log | Sequence[Log]) -> Log:
             )
         starts += [offset + start for start in log.starts]
         offset += len(log)
-    tables: dict[str, Any] = {name: np.vstack([getattr(log, name) for log in logs]) for name in "uyd"}
+    tables: dict[str, Any] = {
+        name: np.vstack([getattr(log, name) for log in logs]) for name in "uyd"
+    }
     notes = [note for log in logs for note in log.notes]
     for kind in BESIDE:
         own = [getattr(log, kind) for log in logs]

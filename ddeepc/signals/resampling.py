@@ -5,7 +5,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from ddeepc.errors import DeePCError, counted
+from ddeepc.errors import DeePCError
+from ddeepc.phrases import counted
 from ddeepc.signals.log import BESIDE, Array, Log, changed
 
 SAME_PERIOD = 5e-3  # two clocks differ by this much; resampling would only blur the log
@@ -60,7 +61,9 @@ def resample(log: Log, period: float) -> Log:
     u, d, rest = np.hsplit(np.vstack(us), np.cumsum([log.u.shape[1], log.d.shape[1]]))
     columns = iter(rest.T)
     beside = {kind: {name: next(columns) for name in own} for kind, own in beside.items()}
-    return changed(log, u=u, y=np.vstack(ys), d=d, period=period, starts=starts, notes=notes, **beside)
+    return changed(
+        log, u=u, y=np.vstack(ys), d=d, period=period, starts=starts, notes=notes, **beside
+    )
 
 
 def checked_period(period: float, name: str = "period") -> float:

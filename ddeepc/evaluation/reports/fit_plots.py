@@ -52,7 +52,9 @@ def data_figure(log: Log, files: Sequence[Coverage]) -> Figure:
         across = {"transform": panel.get_xaxis_transform(), "linewidth": 0.8}
         panel.vlines(x[begins][1:200], 0, 1, color="black", linestyle=":", **across)
         if spans:
-            panel.broken_barh(spans, (0, 1), color="#c2281d", alpha=0.25, label="left out", **across)
+            panel.broken_barh(
+                spans, (0, 1), color="#c2281d", alpha=0.25, label="left out", **across
+            )
     return _with_legend(figure) if spans else figure
 
 

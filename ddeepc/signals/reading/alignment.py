@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ddeepc.errors import DeePCError, counted
+from ddeepc.errors import DeePCError
+from ddeepc.phrases import counted
 from ddeepc.signals.log import Array
 from ddeepc.signals.reading.clock import Clock
 from ddeepc.signals.reading.events import (

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ddeepc.errors import DeePCError, counted
+from ddeepc.errors import DeePCError
+from ddeepc.phrases import counted
 from ddeepc.signals.reading.on_change import SPARSE, stored_on_change
 from ddeepc.signals.reading.table import Column, Mask, Table, at_rows
 from ddeepc.signals.reading.timeline import SHORT_GAP, Samples

@@ -11,7 +11,18 @@ from ddeepc.signals.log import Array
 from ddeepc.signals.reading.names import Key, keys_of, listed, matches, split_unit, words_of
 from ddeepc.signals.reading.table import Table
 
-_SET_POINT = {"sp", "sv", "spt", "setpoint", "set", "ref", "reference", "target", "soll", "sollwert"}
+_SET_POINT = {
+    "sp",
+    "sv",
+    "spt",
+    "setpoint",
+    "set",
+    "ref",
+    "reference",
+    "target",
+    "soll",
+    "sollwert",
+}
 _MODE = {"mode", "auto", "automatic", "manual", "betriebsart"}
 # Cascade, remote and ratio modes close the loop too. Tracking, overrides and initialising open it.
 _AUTOMATIC = re.compile(r"a|aut(o(mati[ck])?)?|[br]?cas(c(ade)?)?|rem(ote)?|ratio|closed")

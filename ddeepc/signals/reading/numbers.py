@@ -7,7 +7,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ddeepc.errors import DeePCError, counted
+from ddeepc.errors import DeePCError
+from ddeepc.phrases import counted
 from ddeepc.signals.log import Array
 from ddeepc.signals.reading.cells import UNIT, is_missing
 from ddeepc.signals.reading.loops import mode_of

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ddeepc.errors import DeePCError, counted
+from ddeepc.errors import DeePCError
+from ddeepc.phrases import counted
 from ddeepc.signals.log import Log, join
 from ddeepc.signals.reading.loops import as_automatic, by_owner
 from ddeepc.signals.reading.names import Key, is_position, keys_of, matches, plain
@@ -132,7 +133,9 @@ def read_recording(
     driving = [*inputs, *keys_of(disturbances, "disturbances", optional=True)]
     loads = range(len(inputs), len(driving))
     # Loops may share a mode, and a cascade's inner set-point is the outer loop's input.
-    driving += [k for k in dict.fromkeys([*set_points.values(), *modes.values()]) if k not in driving]
+    driving += [
+        k for k in dict.fromkeys([*set_points.values(), *modes.values()]) if k not in driving
+    ]
     signals, held = (*driving, *outputs), len(driving)
     time = None if time is None else keys_of([time], "time")[0]
     request = Request(signals, held, time, loads, (*stretches_of(exclude),), **options)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ddeepc.errors import counted
+from ddeepc.phrases import counted
 from ddeepc.signals.log import Array
 from ddeepc.signals.reading.table import Indices, Mask, Table, at_rows
 

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ddeepc.errors import DeePCError, counted
+from ddeepc.errors import DeePCError
+from ddeepc.phrases import counted
 from ddeepc.signals.reading.alignment import aligned
 from ddeepc.signals.reading.events import pace
 from ddeepc.signals.reading.gaps import cut_at_gaps, fill_gaps

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.ndimage import binary_opening, binary_propagation, find_objects, label
 
-from ddeepc.errors import counted
+from ddeepc.phrases import counted
 from ddeepc.signals.log import Array
 from ddeepc.signals.reading.table import Column, Mask, Table, at_rows
 from ddeepc.signals.reading.timeline import Samples

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ddeepc.errors import DeePCError, counted
+from ddeepc.errors import DeePCError
+from ddeepc.phrases import counted
 from ddeepc.signals.log import Array
 from ddeepc.signals.reading.clock import Clock, in_seconds, read_moments
 from ddeepc.signals.reading.numbers import drop_fillers, drop_unpointed, is_blank, read_numbers

@@ -45,7 +45,8 @@ class Axis(NamedTuple):
         ends = [end for end in stretch if end]
         if self.kind in ("date", "time of day") and all(map(_TIME_OF_DAY.fullmatch, ends)):
             first, last = (
-                _seconds(end) if end else usual for end, usual in zip(stretch, (0, _DAY), strict=True)
+                _seconds(end) if end else usual
+                for end, usual in zip(stretch, (0, _DAY), strict=True)
             )
             if max(first, last) <= _DAY:
                 after, before = self.values % _DAY >= first, self.values % _DAY <= last

@@ -6,7 +6,8 @@ from itertools import pairwise
 import numpy as np
 from scipy.ndimage import median_filter
 
-from ddeepc.errors import DeePCError, counted
+from ddeepc.errors import DeePCError
+from ddeepc.phrases import counted
 from ddeepc.signals.log import Array
 from ddeepc.signals.reading.on_change import bridged
 from ddeepc.signals.reading.repeats import merge_repeats, usual_step

@@ -10,7 +10,8 @@ from itertools import chain, islice
 import numpy as np
 import pyarrow as pa
 
-from ddeepc.errors import DeePCError, counted
+from ddeepc.errors import DeePCError
+from ddeepc.phrases import counted
 from ddeepc.signals.reading.cells import is_value, is_word
 from ddeepc.signals.reading.formats.layout import Row, find_layout, is_comment, is_heading
 from ddeepc.signals.reading.names import Key, plain
