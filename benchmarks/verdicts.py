@@ -6,7 +6,6 @@ fitted as the command does it. Every other log names its set-point and mode.
 """
 
 import argparse
-import warnings
 from concurrent.futures import ProcessPoolExecutor
 from typing import NamedTuple
 
@@ -17,6 +16,7 @@ import ddeepc
 from benchmarks.loops import KINDS, RANGE, Loop, Q, through
 from ddeepc.diagnosis import diagnose, propose_period
 from ddeepc.evaluation.assessment import assess
+from ddeepc.methods import train
 from ddeepc.signals.resampling import resample
 from ddeepc.study.sweep.markdown import markdown_table
 
@@ -130,11 +130,13 @@ def trial(number):
     if not (model := diagnosis.model) or not (paths := model.dynamics.responses):
         return Trial(case.form)
     # A hopeless log is fitted too, to count the sound controllers that the refusal costs.
-    with warnings.catch_warnings(action="ignore"):
-        controller = ddeepc.fit(log, model=model, u_limits=(-RANGE / 2, RANGE / 2))
+    try:
+        controller = train(log, lambda: model, "deep_rollout", u_limits=(-RANGE / 2, RANGE / 2))
+    except ddeepc.DeePCError:
+        return Trial(case.form)
     good = assess(controller, diagnosis).controller.verdict == "good"
-    printed = diagnosis.as_dict()["responses"][0]["gain"] is not None
-    held = printed and paths[0].low <= case.true_gain(paths[0], log.period) <= paths[0].high
+    printed, (low, high) = diagnosis.shows_plant, paths[0].interval
+    held = printed and low <= case.true_gain(paths[0], log.period) <= high
     return Trial(case.form, good, case.is_sound(controller), paths[0].size < 0, printed, held)
 
 

@@ -3,14 +3,20 @@
 import argparse
 import csv
 import json
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
-from ddeepc.cli import listing, logs, messages
+from ddeepc.cli import goals, listing, logs, messages
 from ddeepc.diagnosis import Diagnosis, diagnose
 from ddeepc.errors import DeePCError
+from ddeepc.evaluation.assessment import assess
 from ddeepc.files import atomic_write
+from ddeepc.methods import train
+from ddeepc.phrases import period_of
 from ddeepc.signals.spreadsheet import escaped
 
+_OF_THE_LOG = "coarse_log", "outputs_tied"  # the other notes on a controller can wait for `fit`
 _MEANING = {
     "good": "A controller can be learned from this log.",
     "doubtful": "A controller can be fitted, but better data should come before you trust it.",
@@ -20,6 +26,7 @@ _MEANING = {
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     logs.add_log_arguments(parser, required=False)
+    goals.add_arguments(parser)
     parser.epilog = "Without --inputs and --outputs, it lists the signals in the files."
     parser.add_argument("--json", action="store_true", help="Print JSON in place of words.")
     parser.add_argument(
@@ -53,7 +60,9 @@ def main(args: argparse.Namespace) -> None:
         from ddeepc.evaluation.reports.fit_plots import data_figure
 
         listing.save_picture(data_figure(log, coverage), args.plot)
-    diagnosis = diagnose(log, recorded=recorded, timed=timed, u_limits=logs.limits(args, log)[0])
+    wanted = goals.of(args, log) | ({} if args.calm is None else {"calm": args.calm})
+    diagnosis = diagnose(log, recorded=recorded, timed=timed, u_limits=wanted["u_limits"])
+    diagnosis = _with_trial(diagnosis, wanted)
     if args.experiment:
         _write_experiment(diagnosis, args.experiment)
     if args.json:
@@ -65,7 +74,7 @@ def main(args: argparse.Namespace) -> None:
     print(messages.what_was_found(diagnosis))
     if diagnosis.dynamics and diagnosis.verdict != "hopeless":
         rows = "t_ini {t_ini} and horizon {horizon}".format(**diagnosis.as_dict()["proposals"])
-        print(f"`ddeepc fit` will use period {log.period:g} s, {rows}.")
+        print(f"`ddeepc fit` will use a period of {period_of(log.period)}, {rows}.")
     print(f"\nVerdict: {diagnosis.verdict}. {_MEANING[diagnosis.verdict]}")
     if diagnosis.verdict != "good" or args.experiment:
         print(messages.wrapped(diagnosis.experiment.describe(log.inputs), "Experiment: "))
@@ -74,6 +83,21 @@ def main(args: argparse.Namespace) -> None:
             if args.experiment
             else "Add --experiment FILE.csv to have its inputs written out."
         )
+
+
+def _with_trial(diagnosis: Diagnosis, wanted: dict[str, Any]) -> Diagnosis:
+    """Add what `fit` would find out by designing the controller, so that the two agree."""
+    if not (model := diagnosis.model) or diagnosis.verdict == "hopeless":
+        return diagnosis
+    # The network is slow to train, and is only kept where it does better than this linear part.
+    controller = train(diagnosis.log, lambda: model, "deep_rollout", network=False, **wanted)
+    found = (
+        each
+        for each in assess(controller, diagnosis).findings
+        if each in diagnosis.findings or each.severity != "note" or each.code in _OF_THE_LOG
+        if not (model.nonlinear and each.code == "does_not_settle")
+    )
+    return replace(diagnosis, findings=tuple(found))
 
 
 def _write_experiment(diagnosis: Diagnosis, path: Path) -> None:

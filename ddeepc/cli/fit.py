@@ -1,7 +1,6 @@
 """`ddeepc fit`: from log files to a controller and a report on it."""
 
 import argparse
-import math
 import sys
 import warnings
 from collections.abc import Iterator
@@ -12,13 +11,14 @@ from typing import Any
 import rich.progress
 from rich.console import Console
 
-from ddeepc.cli import logs, messages
+from ddeepc.cli import goals, logs, messages
 from ddeepc.diagnosis import Diagnosis, diagnose
 from ddeepc.errors import DeePCError
 from ddeepc.evaluation.assessment import assess
 from ddeepc.identification.identify import identify
 from ddeepc.identification.model import Model
 from ddeepc.methods import train
+from ddeepc.phrases import period_of
 from ddeepc.progress import OnProgress, Progress
 from ddeepc.signals.log import Log
 from ddeepc.training.problem import checked_horizons
@@ -40,22 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="Write the HTML report here, and not beside the controller.",
     )
-    add("--rate-limit", **many, metavar="A=STEP", help="Limit an input's change in one period.")
-    add(
-        "--weight",
-        **many,
-        metavar="C=W",
-        help="Say how much an output's error counts (default: 1). With 0, the output has no "
-        "set-point and only keeps its --limit.",
-    )
-    add(
-        "--target", **many, metavar="A=VALUE", help="Say where an input should rest if it is spare."
-    )
-    add(
-        "--calm",
-        type=float,
-        help="Go above 1 for a calmer and more robust loop, or below 1 for a faster one.",
-    )
+    goals.add_arguments(parser)
     add = parser.add_argument_group("the method").add_argument
     add(
         "--method",
@@ -104,12 +89,7 @@ def main(args: argparse.Namespace) -> None:
     logs.require_writable("--report", report, [*sources, args.out])
 
     log, recorded, (_, timed, coverage) = logs.read_at_period(args)
-    u_limits, y_limits = logs.limits(args, log)
-    rates = logs.per_column("--rate-limit", args.rate_limit, log.inputs, args.inputs, math.inf)
-    weights = logs.per_column("--weight", args.weight, log.outputs, args.outputs, 1.0, _weight)
-    targets = logs.per_column(
-        "--target", args.target, log.inputs, args.inputs, math.nan, logs.number
-    )
+    wanted = goals.of(args, log)
     checked_horizons(log, args.t_ini, args.horizon)
     hankel_log = logs.read(args, args.hankel_log).at(log.period) if args.hankel_log else None
     print(messages.what_was_read(args, log, recorded, timed), flush=True)
@@ -120,7 +100,7 @@ def main(args: argparse.Namespace) -> None:
             return identify(both, seed=args.seed, progress=progress)
 
         diagnosis = diagnose(
-            log, recorded=recorded, timed=timed, u_limits=u_limits, identifier=learn
+            log, recorded=recorded, timed=timed, u_limits=wanted["u_limits"], identifier=learn
         )
     _refuse_hopeless(diagnosis)
     print(messages.what_was_found(diagnosis), flush=True)
@@ -133,16 +113,12 @@ def main(args: argparse.Namespace) -> None:
             log,
             lambda: model,
             args.method,
-            u_limits=u_limits,
-            y_limits=y_limits,
-            rate_limits=rates,
             seed=args.seed,
-            output_weights=weights,
-            input_targets=targets,
             t_ini=args.t_ini,
             horizon=args.horizon,
             hankel_log=hankel_log,
             progress=progress,
+            **wanted,
             **settings,
         )
     print("Trying the controller on the model.", flush=True)
@@ -156,7 +132,7 @@ def main(args: argparse.Namespace) -> None:
     controller.save(args.out)
 
     print(
-        f"Wrote {args.out} ({controller.method}; step it every {controller.period:g} s; "
+        f"Wrote {args.out} ({controller.method}; step it every {period_of(controller.period)}; "
         f"t_ini {controller.t_ini}, horizon {controller.horizon}) and {report}."
     )
     if peak := controller.sensitivity_peak:
@@ -170,10 +146,6 @@ def main(args: argparse.Namespace) -> None:
     if reasons := [finding for finding in findings if finding.severity != "note"]:
         lines = "!" * 60, "DO NOT TRUST THIS CONTROLLER YET", messages.listed(reasons), "!" * 60
         print(*lines, sep="\n", file=sys.stderr)
-
-
-def _weight(text: str) -> float:
-    return logs.number(text) and logs.positive(text)
 
 
 def _settings(args: argparse.Namespace) -> dict[str, Any]:

@@ -8,6 +8,7 @@ from typing import Any
 
 from ddeepc.cli import logs, messages
 from ddeepc.files import atomic_write
+from ddeepc.phrases import duration, period_of
 from ddeepc.signals.reading.survey import Signal, survey
 
 
@@ -53,7 +54,7 @@ def _pace(facts: dict[str, Any]) -> str:
     if facts["period"] is None:
         return "without times" if facts["time"] is None else "once"
     every = "every" if facts["even"] else "unevenly, about every"
-    return f"{every} {facts['period']:g} s for {messages.duration(facts['duration'])}"
+    return f"{every} {period_of(facts['period'])} for {duration(facts['duration'])}"
 
 
 def _next_command(args: argparse.Namespace, signals: list[Signal]) -> str:

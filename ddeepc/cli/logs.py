@@ -5,20 +5,14 @@ import csv
 import math
 import os
 import tempfile
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from ddeepc.diagnosis.period import at_working_period
 from ddeepc.errors import DeePCError
-from ddeepc.signals.intervals import typed_range
-from ddeepc.signals.log import Array, Log
+from ddeepc.signals.log import Log
 from ddeepc.signals.reading.reader import Recording, read_recording
-
-Limits = tuple[Array, Array]
 
 
 def add_log_arguments(parser: argparse.ArgumentParser, required: bool = True) -> None:
@@ -92,13 +86,6 @@ def add_log_arguments(parser: argparse.ArgumentParser, required: bool = True) ->
         help="Give the controller's period in seconds. By default the log suggests one. Without "
         "--time or --spacing, this states the time between two rows.",
     )
-    add(
-        "--limit",
-        **many,
-        metavar="A=LOW:HIGH",
-        help="Limit an input or an output. Repeat the flag for each. A=0: and A=:100 limit only "
-        "one side.",
-    )
     add = parser.add_argument_group("where a file is ambiguous").add_argument
     add("--encoding", help="Name the file's encoding, such as cp1252.")
     add(
@@ -124,13 +111,6 @@ def positive(text: str) -> float:
     raise argparse.ArgumentTypeError(f"{text!r} is not a positive number")
 
 
-def number(text: str) -> float:
-    with suppress(ValueError):
-        if math.isfinite(float(text)):
-            return float(text)
-    raise argparse.ArgumentTypeError(f"{text!r} is not a number")
-
-
 def file_options(args: argparse.Namespace) -> dict[str, Any]:
     return {name: getattr(args, name) for name in ("encoding", "decimal", "dayfirst", "sheet")}
 
@@ -146,35 +126,6 @@ def read_at_period(args: argparse.Namespace) -> tuple[Log, Log, Recording]:
     """Return the log at the given or proposed period, then as recorded, and what the files held."""
     recording = read(args, args.logs)
     return *at_working_period(recording, args.period), recording
-
-
-def limits(args: argparse.Namespace, log: Log) -> tuple[Limits, Limits]:
-    """Return the input and the output limits of --limit, infinite where there is none."""
-    names = (*log.inputs, *log.outputs)
-    low, high = np.full(len(names), -np.inf), np.full(len(names), np.inf)
-    typed = [*args.inputs, *args.outputs]
-    for i, text in _assignments("--limit", args.limit, names, typed, "0:100"):
-        low[i], high[i] = typed_range("--limit", names[i], text)
-    m = len(log.inputs)
-    return (low[:m], high[:m]), (low[m:], high[m:])
-
-
-def per_column(
-    flag: str,
-    given: list[str],
-    names: Sequence[str],
-    typed: Sequence[str],
-    default: float,
-    parse: Callable[[str], float] = positive,
-) -> Array | None:
-    """Return one number for each column from options like A=5; None if there are none."""
-    values = np.full(len(names), default)
-    for i, text in _assignments(flag, given, names, typed, "5"):
-        try:
-            values[i] = parse(text)
-        except argparse.ArgumentTypeError as error:
-            raise DeePCError(f"{flag} {names[i]}: {error}.") from None
-    return values if given else None
 
 
 def require_writable(flag: str, path: Path, protected: Iterable[Path]) -> None:
@@ -208,25 +159,3 @@ def _owned(given: list[str]) -> dict[str, str] | list[str]:
     pairs = [item.partition("=") for item in given]
     owned = {owner.strip(): column.strip() for owner, _, column in pairs if column.strip()}
     return owned if len(owned) == len(given) else [x for item in given for x in item.split(",")]
-
-
-def _assignments(
-    flag: str, given: list[str], names: Sequence[str], typed: Sequence[str], example: str
-) -> Iterator[tuple[int, str]]:
-    """Yield the column and value of each NAME=VALUE, named as in the file or as it was typed."""
-    seen = set()
-    for item in given:
-        name, equals, value = item.rpartition("=")
-        if not equals:
-            raise DeePCError(f"{flag} {item} names no column. Write {flag} {names[0]}={example}.")
-        spellings = [*typed, *names]
-        found = [i for i, known in enumerate(spellings) if known == name.strip()] or [
-            i for i, known in enumerate(spellings) if known.casefold() == name.strip().casefold()
-        ]
-        if not found:
-            raise DeePCError(f"{flag} {item}: {name!r} is not one of {', '.join(names)}.")
-        column = found[0] % len(names)
-        if column in seen:
-            raise DeePCError(f"{flag} is given twice for {names[column]}. Give it once.")
-        seen.add(column)
-        yield column, value

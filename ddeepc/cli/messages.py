@@ -6,7 +6,7 @@ import textwrap
 from collections.abc import Iterable
 
 from ddeepc.diagnosis import Diagnosis, Finding
-from ddeepc.phrases import counted
+from ddeepc.phrases import counted, duration, figure, period_of, span
 from ddeepc.signals.log import Log
 
 _LABELS = {"hopeless": "STOP", "doubtful": "WARNING", "note": "note"}
@@ -24,12 +24,6 @@ def wrapped(text: str, label: str = "") -> str:
     )
 
 
-def duration(seconds: float) -> str:
-    units = (86400, "days"), (3600, "h"), (60, "min")
-    size, name = next((unit for unit in units if seconds >= 3 * unit[0]), (1, "s"))
-    return f"{seconds / size:.3g} {name}"
-
-
 def listed(findings: Iterable[Finding]) -> str:
     return "\n".join(wrapped(one.message, f"  {_LABELS[one.severity]}: ") for one in findings)
 
@@ -37,7 +31,7 @@ def listed(findings: Iterable[Finding]) -> str:
 def what_was_read(args: argparse.Namespace, log: Log, recorded: Log, timed: bool) -> str:
     lines = [
         f"Read {len(recorded)} rows in {counted(len(recorded.starts), 'experiment')}, "
-        f"at a period of {recorded.period:g} s."
+        f"at a period of {period_of(recorded.period)}."
     ]
     for role, names, values in (
         ("input ", log.inputs, recorded.u),
@@ -45,42 +39,46 @@ def what_was_read(args: argparse.Namespace, log: Log, recorded: Log, timed: bool
         ("disturbance", log.disturbances, recorded.d),
     ):
         for name, column in zip(names, values.T, strict=True):
-            lines.append(f"  {role} {name}: {column.min():g} to {column.max():g}")
+            place = f" (column {log.positions[name]})" if name in log.positions else ""
+            lines.append(f"  {role} {name}{place}: {' to '.join(span(column.min(), column.max()))}")
     lines += [wrapped(note, "  note: ") for note in log.notes]
     if not timed and args.period is None:
         hint = "Rows are taken to be 1 s apart. Give --time, or the time between rows as --spacing."
         lines.append(wrapped(hint, "  note: "))
     if log.period != recorded.period:
         which = "given" if args.period else "proposed"
-        lines.append(f"Working with {len(log)} rows at the {which} period of {log.period:g} s.")
+        period = period_of(log.period)
+        lines.append(f"Working with {len(log)} rows at the {which} period of {period}.")
     return "\n".join(lines)
 
 
 def what_was_found(diagnosis: Diagnosis) -> str:
     facts = diagnosis.as_dict()
-    lines = ["Step responses:"] if facts["responses"] else []
+    lines = (
+        ["Step responses, with intervals that hold the truth nine times in ten:"]
+        if facts["responses"]
+        else []
+    )
     for path in facts["responses"]:
-        settling = path["settling_time"]
+        settling, (low, high) = path["settling_time"], path["gain_interval"]
         lines.append(
             f"  {path['input']} -> {path['output']}: "
-            f"{'gain' if settling else 'slope'} {path['gain']:g}, "
+            f"{'gain' if settling else 'slope'} {figure(path['gain'], 2)} "
+            f"({figure(low, 2)} to {figure(high, 2)}){'' if settling else ' a second'}, "
             + (
                 "weak"
                 if path["weak"]
-                else f"dead time {path['dead_time']:g} s, "
-                + (f"settles in {settling:g} s" if settling else "does not settle")
+                else f"dead time {duration(path['dead_time'])}, "
+                + (f"settles in {duration(settling)}" if settling else "does not settle")
             )
         )
-    if model := facts["model"]:
-        kind = "nonlinear" if model["nonlinear"] else "linear"
-        lines.append(
-            f"The model is {kind}. Its responses are uncertain by {model['response_error']:.1%}."
-        )
-    if held := facts["held_out"]:
-        lines.append(f"Prediction of held-out rows, {held['steps']} samples ahead:")
+    if facts["responses"] and (held := facts["held_out"]):
+        kind = "nonlinear" if facts["model"]["nonlinear"] else "linear"
+        ahead = duration(held["steps"] * diagnosis.log.period)
+        lines.append(f"The model is {kind}. Its prediction of held-out rows, {ahead} ahead:")
         lines += [
             f"  {name}: {score['explained']:.0%} of its movement explained, "
-            f"typical error {score['rmse']:g}"
+            f"typical error {figure(score['rmse'], 2)}"
             for name, score in held["outputs"].items()
         ]
     if diagnosis.findings:

@@ -9,6 +9,7 @@ from ddeepc.design.linear import LinearDesign
 from ddeepc.design.margins import Plants
 from ddeepc.design.operating_points import OperatingPoints
 from ddeepc.design.tuning import Robustness, Tuner
+from ddeepc.diagnosis.inputs import blurred
 from ddeepc.identification.model import Model
 from ddeepc.progress import Progress
 from ddeepc.signals.log import Array
@@ -18,6 +19,7 @@ from ddeepc.training.settings import RolloutSettings
 
 # Of an output's range. A simulator's log has no noise, and a resampled one too little.
 _LEAST_NOISE = 5e-4
+_BLURRED = 4  # times calmer, where a log hides what its plausible models take for known
 _FAR = 1e9 + 0j  # there a transfer function is its first impulse response, over z
 UNSTABLE = 100.0  # stands for the sensitivity peak of a loop that has none
 
@@ -39,7 +41,7 @@ def design_controller(problem: Problem, settings: RolloutSettings, monitor: Moni
         plausible.responses[::2] = plausible.early(first[..., : spec.m]).responses[::2]
     design = LinearDesign(spec, model, spec.u_scale.apply(log.u))
     noise = np.maximum(model.sensor_noise(), _LEAST_NOISE * spec.seen.span / spec.y_scale.span)
-    needs = Robustness.of(settings.calm)
+    needs = Robustness.of(settings.calm * (_BLURRED if blurred(log) else 1))
     tuner = Tuner(design, nominal_plant, extremes, plausible, noise, needs)
     tuning = tuner.best()
     spec, margins = design.controller(tuning, tuner.gate(tuning)), tuner.outcome(tuning).margins

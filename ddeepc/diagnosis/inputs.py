@@ -54,6 +54,19 @@ def is_on_off(column: Array) -> bool:
     return bool(np.mean((column == column.min()) | (column == column.max())) > 0.95)
 
 
+def blurred(log: Log) -> list[str]:
+    """Return the outputs that were stored too coarsely for the inputs' smooth moves.
+
+    Compression and rounding then pass for quick responses of the plant, or hide its dead time.
+    """
+    if len(log) <= FEWEST_MOVES:
+        return []
+    largest = np.sort(np.abs(np.diff(log.u, axis=0)), axis=0)[-FEWEST_MOVES]
+    smooth = (largest > 0) & (largest < 0.2 * np.ptp(log.u, axis=0))
+    straight = np.mean(np.abs(np.diff(log.y, 2, axis=0)) <= 1e-9 * np.ptp(log.y, axis=0), axis=0)
+    return [log.outputs[j] for j in np.flatnonzero(straight > 0.3)] if smooth.all() else []
+
+
 def on_off(log: Log) -> Iterator[Finding]:
     """Find inputs that may be relays. A step test or a binary test signal looks the same."""
     for name, column in zip(log.inputs, log.u.T, strict=True):

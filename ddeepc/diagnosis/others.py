@@ -13,14 +13,13 @@ from ddeepc.identification.model import Model
 from ddeepc.signals.excerpt import excerpt
 from ddeepc.signals.hankel import window_starts
 from ddeepc.signals.log import Array, Log
-from ddeepc.signals.reading.names import words_of
+from ddeepc.signals.reading.loops import names_mode, names_set_point, same_loop
 
 # Shares of an input's movement that follow from another signal.
 _PARTLY, _WHOLLY = 0.25, 0.9
 # The share of a prediction's error that a signal must remove to count as a cause.
 _MATTERS = 0.1
 _LAGS, _MOST_NAMED = 4, 3
-_SET_POINT = {"sp", "setpoint", "set", "ref", "reference", "target", "soll", "sollwert"}
 
 
 def unused_signals(log: Log, recorded: Log, model: Model) -> Iterator[Finding]:
@@ -33,8 +32,11 @@ def unused_signals(log: Log, recorded: Log, model: Model) -> Iterator[Finding]:
     stride = int(np.clip(model.dynamics.settling // 8, 1, max(len(part) // 300, 1)))
     driving = np.hstack([part.u, part.d])
     known, suggested, followed = np.hstack([driving, part.y]), [], []
+    inner = _inner_set_points(part)
     for name, column in part.others.items():
         if not np.ptp(column) or _counts_time(column) or _is_set_point(name, column, part, model):
+            continue
+        if names_mode(name) or any(same_loop(name, each) for each in inner):
             continue
         acts = _foretells(part, stride, column, part.y, driving) > _MATTERS
         for i, own in enumerate(part.u.T):
@@ -52,13 +54,51 @@ def unused_signals(log: Log, recorded: Log, model: Model) -> Iterator[Finding]:
     yield from sorted(found, key=lambda finding: finding.severity)[:_MOST_NAMED]
     if suggested:
         names = suggested[:_MOST_NAMED]
-        declare = _flag("disturbances", [*log.disturbances, *names])
+        declare = _flag(log, "disturbances", [*log.disturbances, *names])
         yield Finding(
             "unused_disturbance",
             "note",
-            f"The outputs also answer {', '.join(names)}, which the inputs do not move. If that "
+            f"The outputs also answer {', '.join(map(_label, names))}, which the inputs do not move. If that "
             f"can be measured while the controller runs, add {declare}.",
         )
+
+
+def loop_columns(log: Log) -> Iterator[Finding]:
+    """Suggest the set-point and mode columns that were logged, but not named."""
+    set_points: dict[str, str] = {}
+    modes: dict[str, str] = {}
+    for name, column in log.others.items():
+        misses = ((log.y - column[:, None]) ** 2).mean(axis=0) / log.y.var(axis=0)
+        if names_set_point(name) and misses.min() < 2:
+            set_points.setdefault(log.outputs[int(misses.argmin())], name)
+        elif names_mode(name):
+            alone = len(log.inputs) == 1 and sum(map(names_mode, log.others)) == 1
+            modes |= {own: name for own in log.inputs if alone or same_loop(own, name)}
+    pairs = ("set-point", set_points, log.set_points), ("mode", modes, log.automatic)
+    flags = [
+        _option(flag, f"{owner}={name}")
+        for flag, found, named in pairs
+        for owner, name in found.items()
+        if owner not in named
+    ]
+    if flags:
+        yield Finding(
+            "loop_columns",
+            "note",
+            "The log seems to hold its loops' set-points or modes. So that the verdict need not "
+            f"guess what moved the inputs, add {' '.join(flags)}.",
+        )
+
+
+def _inner_set_points(log: Log) -> list[str]:
+    """Return the set-points that the inputs are. The rest of such a loop is part of the plant."""
+    copies = (
+        name
+        for name, column in log.others.items()
+        if np.ptp(column)
+        and any(residual(u[:, None], column).var() < 0.02 * column.var() for u in log.u.T)
+    )
+    return [*filter(names_set_point, [*log.inputs, *copies])]
 
 
 def _sets(column: Array, log: Log, i: int, share: float, feedback: bool) -> bool:
@@ -67,6 +107,7 @@ def _sets(column: Array, log: Log, i: int, share: float, feedback: bool) -> bool
     Feedback makes an input follow a load too, but then the outputs tell all that it does.
     """
     own, rest = log.u[:, i], np.delete(np.hstack([log.u, log.d]), i, axis=1)
+    rest = np.column_stack([rest, *log.set_points.values()])
     looped = feedback and _foretells(log, 1, log.y, own, np.c_[rest, column]) > _MATTERS
     if not looped and share > _WHOLLY and count_moves(own) == FEWEST_MOVES:
         return True
@@ -75,8 +116,10 @@ def _sets(column: Array, log: Log, i: int, share: float, feedback: bool) -> bool
 
 
 def _following(log: Log, name: str, i: int, share: float) -> Finding:
-    own, declare = log.inputs[i], _flag("disturbances", [*log.disturbances, name])
-    if name in log.others and _is_reading(log.others[name], log.u[:, i]):
+    own, declare = log.inputs[i], _flag(log, "disturbances", [*log.disturbances, name])
+    reading = name in log.others and _is_reading(log.others[name], log.u[:, i])
+    ignore, name = _flag(log, "ignore", [name]), _label(name)
+    if reading:
         return Finding(
             "input_has_reading",
             "note",
@@ -89,13 +132,23 @@ def _following(log: Log, name: str, i: int, share: float) -> Finding:
         "doubtful",
         f"{own} follows {name} ({share:.0%} of its movement), which was left out. If {name} acts "
         f"on the plant, {own} gets the credit, and even the sign of its gain may be wrong. {test} "
-        f"{declare}. Only if {name} does not act on the plant, add {_flag('ignore', [name])}.",
+        f"{declare}. Only if {name} does not act on the plant, add {ignore}.",
     )
 
 
-def _flag(flag: str, names: list[str]) -> str:
+def _label(name: str) -> str:
+    """A column that has no name goes by its position."""
+    return f"column {name}" if name.isdecimal() else name
+
+
+def _flag(log: Log, flag: str, names: list[str]) -> str:
+    names = [str(log.positions.get(name, name)) for name in names]
     quoted = ('"{}"'.format(n.replace('"', '""')) if set(n) & set(',"') else n for n in names)
-    return f"--{flag}{'=' if names[0].startswith('-') else ' '}{shlex.quote(','.join(quoted))}"
+    return _option(flag, ",".join(quoted))
+
+
+def _option(flag: str, value: str) -> str:
+    return f"--{flag}{'=' if value.startswith('-') else ' '}{shlex.quote(value)}"
 
 
 def _counts_time(column: Array) -> bool:
@@ -107,7 +160,7 @@ def _counts_time(column: Array) -> bool:
 def _is_set_point(name: str, column: Array, log: Log, model: Model) -> bool:
     """A set-point leads the inputs without acting on the plant. An output keeps near its own."""
     near = ((log.y - column[:, None]) ** 2).mean(axis=0) < 0.5 * log.y.var(axis=0)
-    return bool((model.feedback and near.any()) or _SET_POINT & set(words_of(name)))
+    return bool((model.feedback and near.any()) or names_set_point(name))
 
 
 def _is_reading(column: Array, own: Array) -> bool:

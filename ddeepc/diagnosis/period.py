@@ -17,6 +17,7 @@ from ddeepc.signals.reading.reader import Recording
 from ddeepc.signals.resampling import resample
 
 SAMPLES_TO_SETTLE, MOST_TO_SETTLE = 45, 300
+_ROOMY = 1000  # rows, below which a longer period would save no work and only slow the loop
 # Averaging a closed loop mixes the controller's answers into the plant's, and the new controller
 # has to keep up with the old one. So such a log keeps this many times more of its rows.
 _UNDER_FEEDBACK = 4
@@ -47,7 +48,7 @@ def rows_wanted(log: Log) -> int:
 def propose_period(
     log: Log, responses: list[Response] | None = None, feedback: bool | None = None
 ) -> float:
-    """Return a round period that is short enough for upsets: 45 to 300 samples a settling time.
+    """Return a round period that is short enough for upsets, as a rule 45 to 300 a settling time.
 
     It is never finer than the log's, and leaves enough rows, and enough of the inputs' movement,
     to learn from. `responses` and `feedback` spare finding them again.
@@ -75,10 +76,11 @@ def propose_period(
     settling = ratio * max(path.settling for path in paths)
     if math.isfinite(settling):
         # An upset goes unanswered for a dead time and a period or two. The quickest path counts.
-        quickest = ratio * min(path.dead_time / 3 + path.rise / 40 for path in paths)
+        quickest = ratio * min(path.dead_time / 3 + path.rise / 25 for path in paths)
         wanted = min(settling / SAMPLES_TO_SETTLE, max(quickest, settling / MOST_TO_SETTLE))
     else:
         wanted = hold / 20
+    wanted = min(wanted, len(log) / _ROOMY)
     if wanted > 1 and (causes_in(log)[0] if feedback is None else feedback):
         wanted /= _UNDER_FEEDBACK
     wanted = max(wanted, ratio * max(path.dead_time for path in paths) / 30)

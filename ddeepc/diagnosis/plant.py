@@ -10,12 +10,12 @@ from ddeepc.diagnosis.findings import Finding
 from ddeepc.diagnosis.period import MOST_TO_SETTLE, faster, rows_wanted
 from ddeepc.identification.model import Model
 from ddeepc.identification.regression import LONGEST_DEAD_TIME
-from ddeepc.identification.responses import main_responses
-from ddeepc.phrases import counted, duration, figure, period_of
+from ddeepc.identification.responses import Response, main_responses
+from ddeepc.phrases import counted, duration, figure, period_of, rounded
 from ddeepc.signals.log import Log
 
 _SETTLINGS = 5  # a log should last this many settling times
-_NOTHING = 0.005  # of an output's movement
+_NOTHING, _LITTLE = 0.005, 0.04  # of an output's movement
 # A response whose `doubt` is below this stands out clearly from the noise.
 _CLEAR, _CLEAR_IN_A_LOOP = 0.08, 0.2
 # Two standard errors of this size would double a gain, or take it away.
@@ -79,6 +79,17 @@ def links(log: Log, model: Model, periods: Periods, step_test: bool) -> Iterator
             f"The log leaves the plant's responses uncertain by about {min(error, 1):.0%} or more. "
             "Log for longer, with larger steps in each input or in the set-points.",
         )
+    elif unsure := {each.output for each in paths} - {x.output for x in paths if _has_sign(x)}:
+        yield Finding(
+            "undetermined",
+            "doubtful",
+            f"The log does not even show which way {log.outputs[min(unsure)]} ends up after a "
+            "step. Log for longer, and hold each input's or set-point's steps for longer.",
+        )
+
+
+def _has_sign(path: Response) -> bool:
+    return math.prod(path.interval) > 0
 
 
 def timing(log: Log, model: Model, periods: Periods) -> Iterator[Finding]:
@@ -112,8 +123,8 @@ def timing(log: Log, model: Model, periods: Periods) -> Iterator[Finding]:
         yield Finding(
             "inverse_response",
             "note",
-            f"After a move of {log.inputs[wrong.input]}, {log.outputs[wrong.output]} first goes the "
-            f"wrong way, for about {duration(wrong.inverse * log.period)}. No controller can "
+            f"After a move of {log.inputs[wrong.input]}, {log.outputs[wrong.output]} first goes "
+            f"the wrong way, for about {duration(wrong.inverse * log.period)}. No controller can "
             "settle it sooner than that.",
         )
     for j in sorted({path.output for path in paths if math.isinf(path.settling)}):
@@ -173,19 +184,20 @@ def _poor_prediction(
     log: Log, model: Model, periods: Periods, name: str, share: float, doubt: float
 ) -> Finding:
     """Weigh a prediction by how clearly the responses stand out from what it could not foresee."""
-    told = f"On held-out rows the inputs explain only {share:.0%} of {name}'s movement"
+    told = f"On held-out rows the inputs explain only {rounded(share):.0%} of {name}'s movement"
     if periods.proposed > 1.9 * log.period:
         remedy = f"Give {periods.ask(periods.proposed)}."
         return Finding("poor_prediction", "doubtful", f"{told} at this short period. {remedy}")
-    # A loop cancels the disturbances that no model can foresee, so even the true one explains little.
-    if doubt < (_CLEAR_IN_A_LOOP if model.feedback else _CLEAR):
+    # A loop cancels disturbances that no model can foresee, so even the true one explains less.
+    if share >= _LITTLE and doubt < (_CLEAR_IN_A_LOOP if model.feedback else _CLEAR):
         rest = "The rest is noise or disturbance, from which the responses still stand out clearly."
         return Finding("poor_prediction", "note", f"{told}. {rest}")
     return Finding(
         "poor_prediction",
         "doubtful",
         f"{told}: too little data, too much noise or disturbance, or a plant far from linear. "
-        "Log for longer, with larger steps around one operating point.",
+        "Log for longer, with larger steps around one operating point"
+        + (", or add steps to the controller's commands." if model.feedback else "."),
     )
 
 

@@ -1,7 +1,7 @@
 """Every check of a log, gathered into one verdict."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from ddeepc.diagnosis import inputs, loops, others, plant
 from ddeepc.diagnosis.findings import Finding, Verdict, verdict_of, worst_first
-from ddeepc.diagnosis.period import propose_period
+from ddeepc.diagnosis.period import faster, propose_period
 from ddeepc.diagnosis.proposal import ProposedExperiment, plan_experiment
 from ddeepc.identification.dynamics import Dynamics
 from ddeepc.identification.held_out import HeldOut
@@ -43,6 +43,13 @@ class Diagnosis:
     def verdict(self) -> Verdict:
         return verdict_of(self.findings)
 
+    @property
+    def shows_plant(self) -> bool:
+        """Whether the model's responses may be taken for the plant's, however uncertain."""
+        grave = _grave(self.findings)
+        same_row = self.model and self.model.same_row and "period_too_long" in grave
+        return not (same_row or "closed_loop" in grave)
+
     def as_dict(self) -> dict[str, Any]:
         """Return plain values for `json.dumps`. Times are in seconds."""
         log, model, dynamics, held = self.log, self.model, self.dynamics, self.prediction
@@ -64,7 +71,7 @@ class Diagnosis:
                 "feedback": model.feedback,
                 "response_error": rounded(min(model.response_error(), 100)),
             },
-            "responses": list(_responses(log, dynamics)) if dynamics else [],
+            "responses": [*_responses(log, dynamics)] if dynamics and self.shows_plant else [],
             "held_out": held
             and {
                 "steps": held.steps,
@@ -137,17 +144,30 @@ def diagnose(
         *inputs.on_off(recorded),
         *loops.loops(recorded, model),
         *others.unused_signals(log, recorded, model),
+        *others.loop_columns(part),
         *inputs.following_disturbances(part),
-        *plant.length(log, model),
-        *plant.links(log, model, periods, step_test),
-        *plant.timing(log, model, periods),
     ]
+    if "closed_loop" not in _grave(findings):  # or else the model is of the controller
+        findings += plant.length(log, model)
+        findings += plant.links(log, model, periods, step_test)
+        findings += plant.timing(log, model, periods)
+    grave = _grave(findings)
     integrating = any(math.isinf(path.settling) for path in paths)
-    if integrating and seldom:
+    if "period_too_long" in grave:
+        experiment = plan_experiment(log, 2, False, u_limits, faster(log.period))
+    elif grave & {"closed_loop", "output_unexplained", "poor_prediction"}:
+        # A model that explains so little cannot say how slow the plant is.
+        experiment = plan_experiment(recorded, None, False, u_limits)
+    elif integrating and seldom:
         # So few steps cannot tell an integrator from a plant that needed more time.
-        integrating, settling = False, longest
-    experiment = plan_experiment(log, settling, integrating, u_limits)
+        experiment = plan_experiment(log, longest, False, u_limits)
+    else:
+        experiment = plan_experiment(log, settling, integrating, u_limits)
     return Diagnosis(log, worst_first(findings), period, experiment, model)
+
+
+def _grave(findings: Iterable[Finding]) -> set[str]:
+    return {finding.code for finding in findings if finding.severity != "note"}
 
 
 def _unusable(log: Log, periods: plant.Periods) -> Iterator[Finding]:
@@ -177,10 +197,12 @@ def _responses(log: Log, dynamics: Dynamics) -> Iterator[dict[str, Any]]:
     main = main_responses(list(dynamics.responses)) + main_responses(list(dynamics.loads))
     for path in (*dynamics.responses, *dynamics.loads):
         settles = math.isfinite(path.settling)
+        gain, *ends = np.array([path.gain, *path.interval]) / (1 if settles else log.period)
         yield {
             "input": (log.inputs + log.disturbances)[path.input],
             "output": log.outputs[path.output],
-            "gain": rounded(path.gain if settles else path.gain / log.period),
+            "gain": rounded(gain),
+            "gain_interval": [rounded(end) for end in ends],
             "dead_time": rounded(path.dead_time * log.period),
             "settling_time": rounded(path.settling * log.period) if settles else None,
             "weak": path not in main,

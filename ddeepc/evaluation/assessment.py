@@ -10,8 +10,10 @@ from ddeepc.control.controller import Controller, unchecked
 from ddeepc.control.spec import Verdict
 from ddeepc.diagnosis import Diagnosis, Finding
 from ddeepc.diagnosis.findings import verdict_of, worst_first
+from ddeepc.diagnosis.inputs import blurred
 from ddeepc.evaluation.stress import Outcome, findings_of, restlessness, stress
 from ddeepc.identification.dynamics import Dynamics
+from ddeepc.phrases import figure
 from ddeepc.signals.log import Array, Log
 
 _OTHER_FITS = 3
@@ -65,7 +67,7 @@ def _restless(controller: Controller, log: Log, moves: Array) -> Iterator[Findin
             yield Finding(
                 "restless",
                 "note",
-                f"Noise like the log's moves {name} by about {move:.3g} every step. "
+                f"Noise like the log's moves {name} by about {figure(move, 2)} every step. "
                 f"{remedy} it a rate limit, to spare the actuator.",
             )
 
@@ -82,7 +84,7 @@ def _margins(controller: Controller, nonlinear: bool) -> Iterator[Finding]:
         yield Finding(
             "fragile",
             "doubtful",
-            f"No tuning gives this plant the usual margins: its sensitivity peak is {own:.2g}, "
+            f"No tuning gives this plant the usual margins: its sensitivity peak is {figure(own, 2)}, "
             f"against {asked:.2g}. A shorter period, or less dead time, would allow more.",
         )
     elif worst > _FRAGILE and nonlinear:
@@ -142,6 +144,13 @@ def _setup(controller: Controller, diagnosis: Diagnosis) -> Iterator[Finding]:
             "controller is slow to move them apart. Steps of their own would make it faster."
         )
         yield Finding("untried_moves", "note", message)
+    if controller.spec.forecast and (names := blurred(log)):
+        message = (
+            f"{', '.join(names)} was stored coarsely and no input moves sharply, so the log blurs "
+            "the start of each response. The controller is calmer for that. A log with steps added "
+            "to the commands, or without compression, would make it faster."
+        )
+        yield Finding("coarse_log", "note", message)
     if log.disturbances and not controller.disturbances:
         message = (
             f"{controller.method} cannot use measured disturbances, so it ignores "

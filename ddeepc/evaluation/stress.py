@@ -12,6 +12,7 @@ from ddeepc.evaluation.closed_loop import Feedback, Run, run
 from ddeepc.evaluation.scenario import Conditions, Scenario
 from ddeepc.identification.dynamics import Dynamics
 from ddeepc.identification.simulator import Simulator
+from ddeepc.phrases import period_of
 from ddeepc.signals.log import Array, Log
 
 _STEP = 0.2  # of an output's logged range
@@ -69,7 +70,9 @@ def stress(
         return [_judge(name, loops.trial(k), scenario) for k, name in enumerate(forms)]
 
     forms = {"as learned": (1.0, 0), "gain halved": (0.5, 0), "gain 1.5 times": (1.5, 0)}
-    altered = outcomes(simulator, forms | {f"{delay * log.period:g} s more delay": (1.0, delay)})
+    altered = outcomes(
+        simulator, forms | {f"{period_of(delay * log.period)} more delay": (1.0, delay)}
+    )
     return altered, [outcomes(other, {"another fit": (1.0, 0)})[0] for other in others]
 
 

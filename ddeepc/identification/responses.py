@@ -13,6 +13,9 @@ _SETTLED = 0.05  # of a response's peak
 _WEAK = 0.4  # a path this much weaker than its input's or output's strongest sets no horizon
 _SIGNIFICANT = 3.0  # standard errors, by which a response must stand clear of zero at some time
 _PROMPT, _SOON = 0.65, 12  # a prompt response makes this share of its first rows' change in two
+# The plausible models know nothing of sticky valves and compression. These widen their spread, and
+# add a share of the gain. They were chosen on benchmarks/verdicts.py.
+_WIDER, _BIAS = 1.3, 0.05
 _BEGINNING = 40  # rows, by which a response that never settles is measured
 
 
@@ -39,6 +42,12 @@ class Response:
     prompt: bool = False
     """Whether most of it comes within two rows, so that the log cannot show its course."""
 
+    @property
+    def interval(self) -> tuple[float, float]:
+        """Where the true gain lies in nine cases of ten."""
+        reach = 1.645 * math.hypot(_WIDER * self.spread, _BIAS * self.gain)
+        return self.gain - reach, self.gain + reach
+
 
 def read_responses(
     model: Linear,
@@ -63,11 +72,10 @@ def read_responses(
             if (doubt := np.min((spread + 1e-30) / (np.abs(path) + 1e-30))) * _SIGNIFICANT >= 1:
                 continue
             dead, second = _dead_time(path[: output.b.shape[1] + _BEGINNING]), 2 + same_row
-            beginning = np.abs(path[: _SOON + 1]).max()
-            prompt = path[second] * np.sign(path[_SOON]) > _PROMPT * beginning and dead < second
-            if prompt and feedback:
+            if (prompt := _is_prompt(path, second)) and feedback:
                 # The controller acted between the rows, and the fit takes that for a slow tail.
-                path, settles = path[: second + 1], True
+                early = np.abs(path[: second + 1])
+                path, settles = path[: np.argmax(early >= 0.75 * early.max()) + 1], True
             if not settles:  # only its beginning is of use, and only that is known well
                 path = path[: dead + _BEGINNING + 1]
             final, peak = path[-1], np.abs(path).max()
@@ -87,7 +95,7 @@ def read_responses(
                     inverse=int(np.flatnonzero(wrong).max(initial=0)),
                     spread=float(np.quantile(np.abs(ends - ends[0]), 0.8) / 1.28 * units[j, i]),
                     doubt=float(doubt),
-                    prompt=bool(prompt),
+                    prompt=prompt,
                 )
             )
     return found
@@ -102,6 +110,13 @@ def main_responses(responses: Sequence[Response]) -> list[Response]:
         return abs(path.size) >= _WEAK * max(min(by_input, by_output), 0.25 * by_output)
 
     return [path for path in responses if matters(path)]
+
+
+def _is_prompt(path: Array, second: int) -> bool:
+    """Say whether a step response makes most of its early change by row `second`, for good."""
+    way = path[:_BEGINNING] * np.sign(path[second])
+    made = way[: second + 1].max()
+    return bool(made > _PROMPT * np.abs(way[: _SOON + 1]).max() and way.min() > -made / 4)
 
 
 def _dead_time(path: Array) -> int:

@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from ddeepc.errors import DeePCError
-from ddeepc.phrases import counted
+from ddeepc.phrases import counted, period_of
 from ddeepc.signals.log import BESIDE, Array, Log, changed
 
 SAME_PERIOD = 5e-3  # two clocks differ by this much; resampling would only blur the log
@@ -53,7 +53,7 @@ def resample(log: Log, period: float) -> Log:
             f"The period {period:g} s is too long for a log whose longest experiment lasts "
             f"{longest:g} s. Give a shorter period, in seconds."
         )
-    notes.append(f"Resampled from a period of {log.period:g} s to {period:g} s.")
+    notes.append(f"Resampled from a period of {period_of(log.period)} to {period_of(period)}.")
     if short := len(bounds) - len(parts):
         notes.append(f"Left out {counted(short, 'experiment')} shorter than two such periods.")
     us, ys = zip(*parts, strict=True)

@@ -36,7 +36,7 @@ def test_words_and_json_agree_on_the_example(capsys):
     assert facts["verdict"] == "good"
     assert "Verdict: good" in words
     assert (
-        "period {period:g} s, t_ini {t_ini} and horizon {horizon}".format(**facts["proposals"])
+        "period of {period:g} s, t_ini {t_ini} and horizon {horizon}".format(**facts["proposals"])
         in words
     )
 

@@ -84,7 +84,7 @@ EXPERIMENTS = [
     ("too_short", "better 20", Log(steps(100, 5), noisy(lag(steps(100, 5), 20))), faint(A)),
     ("too_short", "Log at least 150", Log(A[:130], noisy(lag(A[:130], 2), 0.1)), faint(A[:600])),
     ("too_short", "A longer one", Log(steps(130, 5), lag(steps(130, 5))), Log(A, lag(A))),
-    ("period_too_long", "log faster", Log(A[::20], lag(A, 6)[::20]), Log(A, lag(A, 6))),
+    ("period_too_long", "Log faster", Log(A[::20], lag(A, 6)[::20]), Log(A, lag(A, 6))),
     (
         "period_too_short",
         "A longer log",

@@ -1,6 +1,7 @@
 """The figures of the fit report."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -49,7 +50,7 @@ def data_figure(log: Log, files: Sequence[Coverage]) -> Figure:
             drawstyle="default" if is_output else "steps-post",
             linewidth=0.9,
         )
-        across = {"transform": panel.get_xaxis_transform(), "linewidth": 0.8}
+        across: dict[str, Any] = {"transform": panel.get_xaxis_transform(), "linewidth": 0.8}
         panel.vlines(x[begins][1:200], 0, 1, color="black", linestyle=":", **across)
         if spans:
             panel.broken_barh(

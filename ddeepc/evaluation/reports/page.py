@@ -9,7 +9,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
-from ddeepc import __version__
+from ddeepc import __version__, phrases
 from ddeepc.files import StrPath, atomic_write
 
 
@@ -45,10 +45,13 @@ def embed(figure: Figure) -> str:
 
 @cache
 def _environment() -> Environment:
-    return Environment(
+    environment = Environment(
         loader=PackageLoader(__package__),
         autoescape=True,
         undefined=StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
     )
+    filters = {"duration": phrases.duration, "figure": phrases.figure, "period": phrases.period_of}
+    environment.filters.update(filters)
+    return environment

@@ -50,7 +50,7 @@ def cut_at_gaps(
     What follows such rows is a new experiment.
     """
     missing = np.isnan(samples.values) & ~unwanted[:, None]
-    lacks = missing.any(axis=1)
+    lacks = np.asarray(missing.any(axis=1))
     keep = ~lacks & ~unwanted
     begins = samples.begins | np.r_[True, ~keep[:-1]]
     alone = keep & begins & np.r_[begins[1:] | ~keep[1:], True]

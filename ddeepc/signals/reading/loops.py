@@ -24,6 +24,7 @@ _SET_POINT = {
     "sollwert",
 }
 _MODE = {"mode", "auto", "automatic", "manual", "betriebsart"}
+_PARTS = _SET_POINT | _MODE | {"point", "pv", "op", "out", "output", "mv", "cv", "co", "valve"}
 # Cascade, remote and ratio modes close the loop too. Tracking, overrides and initialising open it.
 _AUTOMATIC = re.compile(r"a|aut(o(mati[ck])?)?|[br]?cas(c(ade)?)?|rem(ote)?|ratio|closed")
 _MANUAL = re.compile(r"m|i?man(ual|uell)?|hand|lo|oos|rout|track(ing)?|trk")
@@ -36,6 +37,12 @@ def names_set_point(name: str) -> bool:
 
 def names_mode(name: str) -> bool:
     return bool(_MODE.intersection(words_of(split_unit(name)[0])))
+
+
+def same_loop(one: str, other: str) -> bool:
+    """Say whether two names differ only in the part of a loop, as FIC1.SP and FIC1.OP do."""
+    stems = ([w for w in words_of(split_unit(x)[0]) if w not in _PARTS] for x in (one, other))
+    return (stem := next(stems)) == next(stems) and bool(stem)
 
 
 def mode_of(cell: str) -> float | None:
