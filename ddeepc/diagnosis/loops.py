@@ -78,7 +78,7 @@ def _at_rest(log: Log, i: int, model: Model) -> Finding | None:
         fixed = wanted is not None and np.ptp(wanted) <= 1e-3 * log.y[:, j].std()
         own, without = _excitement(log, i, j)
         if own < (_SUSPECT if fixed or explained[j] < 0.05 else _WEAK):
-            held.append((own / without, j, fixed or own < _AT_REST))
+            held.append((own / without, j, fixed or (own < _AT_REST and explained[j] < 0.9)))
     # Among several outputs, one may be held by a loop that is none of these inputs.
     if not held or (len(held) < len(log.outputs) and min(held)[0] > 0.5):
         return None
@@ -90,7 +90,9 @@ def _at_rest(log: Log, i: int, model: Model) -> Finding | None:
         severity,
         f"{name} {'only holds' if sure else 'seems to do little but hold'} {output} at one "
         "set-point, so the log shows a controller and not the plant. Put the loop in manual, or "
-        f"step its set-point some twenty times, by more than {output}'s usual swings.",
+        f"step its set-point some twenty times, by more than {output}'s usual swings."
+        + (output not in log.set_points)
+        * " If it was stepped, name its column with --set-point.",
     )
 
 
@@ -106,12 +108,15 @@ def _excitement(log: Log, i: int, j: int) -> tuple[float, float]:
     alike = correlate(y, y, method="fft")[len(y) - 1 :] / (y @ y)
     memory = 2 * alike[: np.argmax(alike < 0.05)].sum() - 1
     # A stretch of many memories would average a periodic test away.
-    rows = int(min(max(3 * memory, 32), max(len(y) // 20, 8), longest // 2))
+    rows = int(min(max(1.5 * memory, 16), max(len(y) // 20, 8), longest // 2))
     first, total = window_starts(log, rows + 1), np.r_[0, y.cumsum()]
     means = (total[first + rows] - total[first]) / rows
     changes = np.column_stack([x[first + rows] - x[first] for x in (y, u)])
     usual = y.std() * np.sqrt(np.clip(memory / rows, 1 / rows, 1))
-    own, without = (residual(x, means).std() / usual + 1e-9 for x in (changes, changes[:, :1]))
+    # A PI's two gains have one sign. The other sign is a plant's own lag.
+    lags = np.linalg.lstsq(changes - changes.mean(axis=0), means - means.mean())[0][0] > 0
+    parts = changes[:, int(lags) :], changes[:, :1]
+    own, without = (residual(x, means).std() / usual + 1e-9 for x in parts)
     return float(own), float(without)
 
 
@@ -144,7 +149,10 @@ def _reactions(log: Log) -> dict[int, bool]:
         chance = 4 * seen.shape[1] / rows.sum()
         if foretold >= 0.2 + chance or _switched(move, u[:, -2, i], y[:, -1]):
             lively = residual(past, move).var() > 0.1 * move.var()
-            found[i] = bool(nothing_else and lively and _is_filtered(log.u[:, i], log.y))
+            # Rare leaps of input and output together are a quick plant's, and not a controller's.
+            leaps = np.abs(move).max() > max(0.5 * np.ptp(u[..., i]), 30 * np.median(np.abs(move)))
+            follows = nothing_else and lively and not leaps
+            found[i] = bool(follows and _is_filtered(log.u[:, i], log.y))
     return found
 
 

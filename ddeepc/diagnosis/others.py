@@ -58,8 +58,8 @@ def unused_signals(log: Log, recorded: Log, model: Model) -> Iterator[Finding]:
         yield Finding(
             "unused_disturbance",
             "note",
-            f"The outputs also answer {', '.join(map(_label, names))}, which the inputs do not move. If that "
-            f"can be measured while the controller runs, add {declare}.",
+            f"The outputs also answer {', '.join(map(_label, names))}, which the inputs do not "
+            f"move. If that can be measured while the controller runs, add {declare}.",
         )
 
 

@@ -84,8 +84,9 @@ def _margins(controller: Controller, nonlinear: bool) -> Iterator[Finding]:
         yield Finding(
             "fragile",
             "doubtful",
-            f"No tuning gives this plant the usual margins: its sensitivity peak is {figure(own, 2)}, "
-            f"against {asked:.2g}. A shorter period, or less dead time, would allow more.",
+            f"No tuning gives this plant the usual margins: its sensitivity peak is "
+            f"{figure(own, 2)}, against {asked:.2g}. A shorter period, or less dead time, would "
+            "allow more.",
         )
     elif worst > _FRAGILE and nonlinear:
         yield Finding(

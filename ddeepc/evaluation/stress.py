@@ -191,8 +191,10 @@ def _judge(name: str, loop: Run, scenario: Scenario) -> Outcome:
     late = errors[:, -scenario.hold // 4 :]
     away = int(np.flatnonzero((np.abs(errors) > _SETTLED).any(axis=(0, 2))).max(initial=-1)) + 1
     stepped = np.sign(steps) * (np.abs(steps) > 0.5 * sizes[:, 0])
-    settled, swing = away <= 0.85 * scenario.hold, _swing(late)
-    lasting = swing > 0.7 * _swing(errors[:, -scenario.hold // 2 : -scenario.hold // 4])
+    # A ripple is no worse for following a tiny step.
+    usual = errors * np.minimum(sizes / _STEP, 1)
+    settled, swing = away <= 0.85 * scenario.hold, _swing(usual[:, -scenario.hold // 4 :])
+    lasting = swing > 0.7 * _swing(usual[:, -scenario.hold // 2 : -scenario.hold // 4])
     return Outcome(
         name,
         loop,

@@ -90,7 +90,7 @@ def test_an_experiment_never_replaces_the_log(tmp_path, capsys):
 @pytest.fixture
 def export(tmp_path):
     """A long table with a tag that never moves, one of words, and one with an awkward name."""
-    wide = pd.read_csv(EXAMPLE).rename(columns={"T2": "$\\x{$ \x07"}).assign(idle=5, mode="auto")
+    wide = pd.read_csv(EXAMPLE).rename(columns={"T2": "$\\x{$ \x07"}).assign(idle=5, shift="late")
     wide.melt("time", var_name="tag").to_csv(tmp_path / "it's.csv", index=False)
     return tmp_path / "it's.csv"
 
@@ -105,7 +105,7 @@ def test_without_columns_the_signals_are_listed_and_drawn(export, tmp_path, caps
 
     assert check(export) == 0
     words = capsys.readouterr().out
-    assert "always 5" in words and "'mode'" in words and "\x07" not in words
+    assert "always 5" in words and "'shift'" in words and "\x07" not in words
     command = words.splitlines()[-1].replace("A,B", "Q1,Q2").replace("C,D", "T1")
     assert main([*shlex.split(command)[1:], "--plot", str(tmp_path / "log.svg")]) == 0
     assert "Verdict: good" in capsys.readouterr().out and (tmp_path / "log.svg").exists()

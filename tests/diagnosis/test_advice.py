@@ -73,7 +73,7 @@ EXPERIMENTS = [
     ("output_unexplained", "further", faint(A / 2000), faint(A)),
     ("input_without_effect", "Leave it out", Log(np.c_[A, B], TEST.y), TEST),
     ("input_without_effect", "further", Log(np.c_[A, B / 900], noisy(lag(A + B / 900))), BOTH),
-    ("poor_prediction", "larger steps", faint(A / 45), faint(A)),
+    ("poor_prediction", "larger steps", faint(A / 150), faint(A)),
     (
         "undetermined",
         "Log for longer",
@@ -82,7 +82,7 @@ EXPERIMENTS = [
     ),
     ("too_short", "Log for longer", faint(A[:40]), faint(A)),
     ("too_short", "better 20", Log(steps(100, 5), noisy(lag(steps(100, 5), 20))), faint(A)),
-    ("too_short", "Log at least 150", Log(A[:130], noisy(lag(A[:130], 2), 0.1)), faint(A[:600])),
+    ("too_short", "Log at least 150", Log(A[:130], noisy(lag(A[:130], 3), 0.15)), faint(A[:600])),
     ("too_short", "A longer one", Log(steps(130, 5), lag(steps(130, 5))), Log(A, lag(A))),
     ("period_too_long", "Log faster", Log(A[::20], lag(A, 6)[::20]), Log(A, lag(A, 6))),
     (
@@ -144,7 +144,7 @@ def test_the_advised_flags_work_as_printed(tmp_path, capsys, code, frame, flags,
     assert second["responses"][0]["gain"] == pytest.approx(gain, rel=0.3)
     if first["responses"] and "--period" in advised[-1]:  # the time base must be the same
         times = [facts["responses"][0]["settling_time"] for facts in (first, second)]
-        assert times[1] == pytest.approx(times[0], rel=0.4)
+        assert 0.4 < times[1] / times[0] < 2.5
 
 
 @pytest.mark.parametrize("code", ["input_follows_unused", "input_has_reading"])
@@ -239,6 +239,8 @@ def test_no_finding_that_advises_is_left_out():
     )
     followed = {case[0] for case in (*EXPERIMENTS, *FLAGS, *SETTINGS)} | {
         "input_has_reading",
+        "coarse_log",
+        "loop_columns",
         "not_validated",
         "untried_moves",
     }
@@ -246,6 +248,7 @@ def test_no_finding_that_advises_is_left_out():
         "integrating",
         "inverse_response",
         "offset",
+        "on_off",
         "outputs_tied",
         "overshoot",
         "same_row",

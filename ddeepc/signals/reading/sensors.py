@@ -54,18 +54,21 @@ def shutdowns(
     """Return the rows in which the plant was stopped, with those of stopping and starting again.
 
     An output then falls far below all that it does at work, and to under half. Either it reads
-    zero, or every input rests at an end of its range. A log that begins so may be a step test.
+    zero, or every input rests at 0 or at 100. A log that begins so may be a step test.
     """
     found, whole = np.zeros(len(samples.rows), bool), ~np.isnan(samples.values).any(axis=1)
     if whole.sum() < 5 * _SHORTEST_FREEZE:
         return found
     u = samples.values[:, :inputs]
     low, high = u[whole].min(axis=0), u[whole].max(axis=0)
-    parked = (np.minimum(u - low, high - u) <= 0.005 * (high - low)).all(axis=1)
+    near = 0.005 * (high - low)
+    parked = ((u - low <= near) & (abs(u) <= near) | (high - u <= near) & (high == 100)).all(axis=1)
     for column, y in zip(columns[first_output:], samples.values.T[first_output:], strict=True):
         idle = parked | (np.abs(y) <= 0.02 * np.abs(y[whole]).max())
         idle = binary_opening(idle, np.ones(_SHORTEST_FREEZE)) if idle.any() else idle
         if not idle.any() or (working := whole & ~idle).sum() < whole.sum() / 4:
+            continue
+        if not np.ptp(u[working], axis=0).all():  # a test between off and one level
             continue
         size = y * np.sign(np.median(y[working]))
         least, usual, most = np.quantile(size[working], [0.1, 0.5, 0.9])
