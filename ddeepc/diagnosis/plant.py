@@ -42,9 +42,7 @@ def links(log: Log, model: Model, periods: Periods, step_test: bool) -> Iterator
         # A step test has no move to spare for the held-out rows.
         share = prediction.explained[j] if prediction and not step_test else 1.0
         doubt = min((path.doubt for path in paths if path.output == j), default=math.inf)
-        if doubt == math.inf and (pair := _in_step(log, j)):
-            yield _too_quick(log, periods, pair[0], j, pair[1], same_row=True)
-        elif doubt == math.inf or (share < _NOTHING and doubt > _CLEAR and not model.feedback):
+        if doubt == math.inf or (share < _NOTHING and doubt > _CLEAR and not model.feedback):
             yield Finding(
                 "output_unexplained",
                 "hopeless",
@@ -92,6 +90,37 @@ def _has_sign(path: Response) -> bool:
     return math.prod(path.interval) > 0
 
 
+def too_quick(log: Log, model: Model, periods: Periods) -> Finding | None:
+    """Find a plant whose responses all come within a row or two, and so do not show in the log."""
+    paths = main_responses(list(model.dynamics.responses))
+    pairs = [_in_step(log, j) for j in range(len(log.outputs))]
+    if paths and all(path.prompt for path in paths) and not (all(pairs) and model.feedback):
+        path = max(paths, key=lambda path: abs(path.size))
+        i, j, gain, same_row = path.input, path.output, path.gain, model.same_row
+    elif pairs[0] and all(pairs):
+        (i, gain), j, same_row = pairs[0], 0, True
+    else:
+        return None
+    name, output, by = log.inputs[i], log.outputs[j], f"by about {figure(gain, 2)} for each unit"
+    if periods.recorded < log.period:
+        remedy = f"Give {periods.ask(periods.recorded)}."
+    else:
+        remedy = f"Log faster: every {period_of(faster(log.period))} or less."
+    if same_row:
+        return Finding(
+            "same_row",
+            "doubtful",
+            f"{output} moves with {name} within the same row, {by}. The log cannot show which is "
+            f"the cause, or whether something else moves both. {remedy}",
+        )
+    return Finding(
+        "period_too_long",
+        "doubtful",
+        f"{output} answers {name} within a row or two, {by}. The log cannot show how, and a "
+        f"controller at this period would be slower than a plain PI. {remedy}",
+    )
+
+
 def timing(log: Log, model: Model, periods: Periods) -> Iterator[Finding]:
     """Find what makes the plant hard to control at the log's period."""
     dynamics = model.dynamics
@@ -134,10 +163,7 @@ def timing(log: Log, model: Model, periods: Periods) -> Iterator[Finding]:
             f"{log.outputs[j]} does not settle within the log: it integrates, as a level does, "
             "is unstable, or is slower than the log can show.",
         )
-    if all(path.prompt for path in paths):
-        path = max(paths, key=lambda path: abs(path.size))
-        yield _too_quick(log, periods, path.input, path.output, path.gain, model.same_row)
-    elif periods.proposed > 2.9 * log.period or (
+    if periods.proposed > 2.9 * log.period or (
         MOST_TO_SETTLE < max(path.settling for path in paths) < math.inf and not model.feedback
     ):
         yield Finding(
@@ -209,23 +235,3 @@ def _in_step(log: Log, j: int) -> tuple[int, float] | None:
         if all(np.mean((y - factor * x) ** 2) < 0.3 * np.mean(y**2) for x, y in pairs):
             return i, float(factor)
     return None
-
-
-def _too_quick(log: Log, periods: Periods, i: int, j: int, gain: float, same_row: bool) -> Finding:
-    name, output, by = log.inputs[i], log.outputs[j], f"by about {figure(gain, 2)} for each unit"
-    if periods.recorded < log.period:
-        remedy = f"Give {periods.ask(periods.recorded)}."
-    else:
-        remedy = f"Log faster: every {period_of(faster(log.period))} or less."
-    return Finding(
-        "period_too_long",
-        "doubtful",
-        (
-            f"{output} moves with {name} within the same row, {by}. The log cannot show which is "
-            "the cause, or whether something else moves both."
-            if same_row
-            else f"{output} answers {name} within a row or two, {by}. The log cannot show how, "
-            "and a controller at this period would be slower than a plain PI."
-        )
-        + f" {remedy}",
-    )

@@ -46,9 +46,7 @@ class Diagnosis:
     @property
     def shows_plant(self) -> bool:
         """Whether the model's responses may be taken for the plant's, however uncertain."""
-        grave = _grave(self.findings)
-        same_row = self.model and self.model.same_row and "period_too_long" in grave
-        return not (same_row or "closed_loop" in grave)
+        return not _grave(self.findings) & {"closed_loop", "same_row"}
 
     def as_dict(self) -> dict[str, Any]:
         """Return plain values for `json.dumps`. Times are in seconds."""
@@ -147,13 +145,19 @@ def diagnose(
         *others.loop_columns(part),
         *inputs.following_disturbances(part),
     ]
-    if "closed_loop" not in _grave(findings):  # or else the model is of the controller
+    # Either of these two faults makes a model whose other faults are beside the point.
+    at_rest = "closed_loop" in _grave(findings)
+    if not at_rest and (quick := plant.too_quick(log, model, periods)):
+        findings = [quick, *(each for each in findings if each.code != "same_row")]
+        if quick.code != "same_row":  # an output may yet be one that no input moves
+            findings += plant.links(log, model, periods, step_test)
+    elif not at_rest:
         findings += plant.length(log, model)
         findings += plant.links(log, model, periods, step_test)
         findings += plant.timing(log, model, periods)
     grave = _grave(findings)
     integrating = any(math.isinf(path.settling) for path in paths)
-    if "period_too_long" in grave:
+    if grave & {"period_too_long", "same_row"}:
         experiment = plan_experiment(log, 2, False, u_limits, faster(log.period))
     elif grave & {"closed_loop", "output_unexplained", "poor_prediction"}:
         # A model that explains so little cannot say how slow the plant is.
