@@ -6,7 +6,7 @@ unexport PYTHONDONTWRITEBYTECODE
 CORE = tests/identification/test_properties.py tests/design/test_closed_loops.py \
 	tests/control/test_estimator.py tests/control/test_predictive.py tests/signals/test_signals.py
 
-.PHONY: run check test lint bench bench-control
+.PHONY: run check test test-all lint bench bench-control
 
 # The whole study. The table is printed last, and also when nothing was stale.
 run: .venv/built
@@ -14,8 +14,13 @@ run: .venv/built
 	@.venv/bin/python -m flows.summary
 
 # Three workers keep two cores busy, since many tests wait for a server.
+TEST = .venv/bin/pytest -q -n 3 --dist loadfile --no-loadscope-reorder
+
 test: .venv/built
-	.venv/bin/pytest -q -n 3 --dist loadfile --no-loadscope-reorder
+	$(TEST) -m "not long"
+
+test-all: .venv/built
+	$(TEST)
 
 # The core's properties and the lint, in under 90 seconds and with no servers.
 check: lint

@@ -29,6 +29,7 @@ stages:
         - ${library}/control/status.py
         - ${library}/errors.py
         - ${library}/files.py
+        - ${library}/phrases.py
         - ${library}/progress.py
       outs:
         - data/${key}/experiment
@@ -56,6 +57,7 @@ stages:
         - ${library}/control/status.py
         - ${library}/errors.py
         - ${library}/files.py
+        - ${library}/phrases.py
         - ${library}/progress.py
       outs:
         - data/${key}/model
@@ -83,6 +85,7 @@ stages:
         - ${library}/control/status.py
         - ${library}/errors.py
         - ${library}/files.py
+        - ${library}/phrases.py
         - ${library}/progress.py
       outs:
         - data/${key}/hankel.npz
@@ -128,6 +131,7 @@ stages:
         - ${library}/evaluation/tuning.py
         - ${library}/errors.py
         - ${library}/files.py
+        - ${library}/phrases.py
         - ${library}/progress.py
       outs:
         # They persist, so that the stage refits only those whose data, settings or code changed.
@@ -168,6 +172,7 @@ stages:
         - ${library}/training/settings.py
         - ${library}/errors.py
         - ${library}/files.py
+        - ${library}/phrases.py
         - ${library}/progress.py
       outs:
         - data/${key}/trials.npz
@@ -209,6 +214,7 @@ stages:
         - ${library}/fitting.py
         - ${library}/errors.py
         - ${library}/files.py
+        - ${library}/phrases.py
         - ${library}/progress.py
       metrics:
         - data/results/${key}/timing.json
@@ -235,6 +241,7 @@ stages:
       - ${library}/training/settings.py
       - ${library}/errors.py
       - ${library}/files.py
+      - ${library}/phrases.py
       - ${library}/progress.py
     outs:
       - data/report/index.html

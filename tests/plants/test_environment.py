@@ -84,6 +84,7 @@ def test_what_is_no_plant_is_refused(arguments, words):
         Gymnasium(**arguments)
 
 
+@pytest.mark.long
 def test_a_workspaces_own_environment_goes_through_the_study(tmp_path):
     study = Workspace(tmp_path / "study")
     study.add_tank(["spc"])

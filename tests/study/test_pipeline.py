@@ -231,6 +231,7 @@ def test_dvc_shows_metrics_and_plots(study):
     assert "deep_i_train_loss.csv" in page and "tracking/oracle.csv" in page
 
 
+@pytest.mark.long
 def test_a_fresh_clone_pulls_controllers_and_gets_a_registry_of_them(
     study, tmp_path, prefect_api, capsys, monkeypatch
 ):
@@ -309,6 +310,7 @@ return Object.values(rows);
 """
 
 
+@pytest.mark.long
 def test_the_printed_link_opens_a_plants_rows_side_by_side(study, ui, tmp_path):
     link, _ = re.findall(r"^http://127.0.0.1:5000(/\S+)$", study.summary, re.MULTILINE)
     shown = {}
@@ -335,6 +337,7 @@ def test_the_printed_link_opens_a_plants_rows_side_by_side(study, ui, tmp_path):
         assert [float(row[name]) for name in columns] == pytest.approx(expected, rel=1e-2, abs=1e-3)
 
 
+@pytest.mark.long
 def test_a_tracking_server_takes_the_place_of_the_workspaces_store(
     ui, tank_workspace, monkeypatch, capsys
 ):

@@ -32,6 +32,7 @@ def study(tank_workspace, prefect_api, monkeypatch):
         yield study
 
 
+@pytest.mark.long
 def test_an_experiment_is_promoted_once_applied_and_never_once_discarded(study, capsys, caplog):
     change = "--temp", "--name", "bold", "-S", "methods.deepc.r=0.01"
     printed = study.run("dvc", "exp", "run", *change)

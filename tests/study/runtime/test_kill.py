@@ -19,14 +19,14 @@ from tests.workspace import TANK, runs_by_name, until
 # Put into the flow, so that training is under way when it is killed, however fast the machine.
 PAUSE = """
 import time
-import ddeepc.study.stages.train as stage
+import ddeepc.study.fits.jobs as jobs
 
 def pause(progress):
     if progress.done == 3:
         open("paused", "w").close()
         time.sleep(3600)
 
-stage._progress = lambda job: pause
+jobs._progress = lambda job: pause
 
 @flow"""
 
@@ -53,6 +53,7 @@ def steps_of(run):
         )
 
 
+@pytest.mark.long
 def test_a_killed_stage_leaves_nothing_running_and_resumes_to_the_same_controller(study, capsys):
     data = study.root / "data/tank"
     dvc = subprocess.Popen(["dvc", "repro", "train"], env=study.env, stdout=subprocess.DEVNULL)

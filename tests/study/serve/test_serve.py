@@ -216,6 +216,7 @@ def test_a_stage_that_fails_names_its_cause_and_is_undone(served, runs):
     assert not served.workspace.stale()  # so dvc.lock and every output are the first run's
 
 
+@pytest.mark.long
 def test_a_worn_heater_gets_a_new_controller(served, runs):
     """The walk-through of docs/drift.md."""
     champion, rng = "models:/heater-deep_rollout@champion", np.random.default_rng(0)
@@ -289,6 +290,7 @@ def busy(served, runs):
     return before
 
 
+@pytest.mark.long
 def test_a_schedule_keeps_one_late_run_and_none_after_a_restart(served, busy):
     mine = [("watch", served.start("watch", plant="heater", records="records")) for _ in "12"]
     for flow in "watch", "retrain":

@@ -68,7 +68,7 @@ def test_a_stage_depends_on_all_the_code_that_it_imports(stage):
 def test_a_controller_is_kept_only_while_all_the_code_that_fits_it_is_the_same():
     hashed = [CHECKOUT / "ddeepc" / part for part in TRAINING_CODE]
     # These carry messages and files, and read older ones. None computes anything for a fit.
-    idle = "errors.py", "files.py", "progress.py", "tracking", "_legacy"
+    idle = "errors.py", "files.py", "phrases.py", "progress.py", "tracking", "_legacy"
     hashed += [CHECKOUT / "ddeepc" / part for part in idle]
     reached = files_reached("ddeepc.study.fits.jobs") - {CHECKOUT / "ddeepc/study/__init__.py"}
     assert [file for file in reached if not any(map(file.is_relative_to, hashed))] == []

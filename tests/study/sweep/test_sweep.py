@@ -130,6 +130,7 @@ def test_a_later_sweep_keeps_what_is_current_and_marks_what_is_not(study, local,
     assert all(seed["stale"] for seed in seeds_of(variants, "deep_ii learning_rate=0.0001"))
 
 
+@pytest.mark.long
 def test_a_sweep_on_the_cluster_equals_the_local_one(study, local, cluster):
     options = "--methods=deep_ii,deepc", "--seeds=1", *(f"--set={entry}" for entry in GRID)
     study.run("python", "-m", "flows.sweep", *options, "--out=on-dask")
@@ -139,6 +140,7 @@ def test_a_sweep_on_the_cluster_equals_the_local_one(study, local, cluster):
     assert min(executed(cluster).values()) > 0
 
 
+@pytest.mark.long
 def test_the_train_stage_on_the_cluster_makes_the_local_files(study, local, cluster):
     study.run_here("tank", ["generate", "identify", "hankel"])
     before = sum(executed(cluster).values())

@@ -135,6 +135,7 @@ def test_one_wheel_serves_every_python(wheel):
 
 
 @pytest.mark.skipif(sys.version_info >= (3, 12), reason="only 3.11 counts references to None")
+@pytest.mark.long
 def test_a_wheel_from_a_newer_python_keeps_the_references_that_3_11_counts(
     newer_headers, wheel, installed, tmp_path
 ):
@@ -231,7 +232,7 @@ def test_the_installed_package_makes_the_checkouts_workspace(installed, tmp_path
     assert b"analytics = false" in made[".dvc/config"]
 
 
-@pytest.mark.parametrize("edited", [False, True])
+@pytest.mark.parametrize("edited", [False, pytest.param(True, marks=pytest.mark.long)])
 def test_a_workspace_of_the_first_release_runs_after_its_upgrade(
     installed, prefect_api, tmp_path, edited
 ):

@@ -101,7 +101,7 @@ def test_an_old_pipeline_goes_stale_with_the_code_that_replaced_its_files(
         ("study/stages/train.py", {"train", "backup"}, {"generate", "hankel", "evaluate"}),
         ("study/stages/evaluate.py", {"evaluate"}, {"generate", "hankel", "train"}),
         ("study/shared/fitting.py", {"train", "time"}, set()),
-        ("identification/__init__.py", {"generate", "hankel", "train"}, {"report"}),
+        ("identification/__init__.py", {"generate", "hankel", "train"}, set()),
         ("diagnosis/__init__.py", {"generate"}, {"report"}),
     ]:
         (package / file).write_text("# Changed.\n")
