@@ -28,7 +28,7 @@ def loops(log: Log, model: Model) -> Iterator[Finding]:
     """
     log = excerpt(log, 20_000, 5000)
     reactions = _reactions(log)
-    if model.same_row or (reactions and causes_in(log)[1]):
+    if model.same_row or (reactions and causes_in(log).same_row):
         reactions = _reactions(advanced(log))
         yield Finding(
             "same_row",

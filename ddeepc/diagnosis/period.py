@@ -81,7 +81,7 @@ def propose_period(
     else:
         wanted = hold / 20
     wanted = min(wanted, len(log) / _ROOMY)
-    if wanted > 1 and (causes_in(log)[0] if feedback is None else feedback):
+    if wanted > 1 and (causes_in(log).feedback if feedback is None else feedback):
         wanted /= _UNDER_FEEDBACK
     wanted = max(wanted, ratio * max(path.dead_time for path in paths) / 30)
     # An input that moves faster than that loses nothing that so slow a plant would answer.

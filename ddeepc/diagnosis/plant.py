@@ -17,7 +17,7 @@ from ddeepc.signals.log import Log
 _SETTLINGS = 5  # a log should last this many settling times
 _NOTHING, _LITTLE = 0.005, 0.04  # of an output's movement
 # A response whose `doubt` is below this stands out clearly from the noise.
-_CLEAR, _CLEAR_IN_A_LOOP = 0.08, 0.2
+_BEYOND_DOUBT, _CLEAR, _CLEAR_IN_A_LOOP = 0.02, 0.08, 0.2
 # Two standard errors of this size would double a gain, or take it away.
 _LARGEST_ERROR = 0.35
 
@@ -87,7 +87,7 @@ def links(log: Log, model: Model, periods: Periods, step_test: bool) -> Iterator
 
 
 def _has_sign(path: Response) -> bool:
-    return math.prod(path.interval) > 0
+    return math.isinf(path.settling) or math.prod(path.interval) > 0
 
 
 def too_quick(log: Log, model: Model, periods: Periods) -> Finding | None:
@@ -215,7 +215,8 @@ def _poor_prediction(
         remedy = f"Give {periods.ask(periods.proposed)}."
         return Finding("poor_prediction", "doubtful", f"{told} at this short period. {remedy}")
     # A loop cancels disturbances that no model can foresee, so even the true one explains less.
-    if share >= _LITTLE and doubt < (_CLEAR_IN_A_LOOP if model.feedback else _CLEAR):
+    clear = _BEYOND_DOUBT if share < _LITTLE else _CLEAR_IN_A_LOOP if model.feedback else _CLEAR
+    if doubt < clear:
         rest = "The rest is noise or disturbance, from which the responses still stand out clearly."
         return Finding("poor_prediction", "note", f"{told}. {rest}")
     return Finding(

@@ -131,7 +131,7 @@ def diagnose(
     dynamics = model.dynamics
     paths = main_responses(list(dynamics.responses))
     settling = max((path.settling for path in paths if path.settling < math.inf), default=None)
-    feedback = model.feedback or (recorded is not log and causes_in(recorded)[0])
+    feedback = model.feedback or (recorded is not log and causes_in(recorded).feedback)
     longest = int(np.diff([*part.starts, len(part)]).max())
     period = propose_period(log, list(dynamics.responses), feedback)
     periods, seldom = plant.Periods(period, recorded.period, timed), [*inputs.few_moves(recorded)]

@@ -44,7 +44,7 @@ _NEAR = 16  # rows by which a higher order may change a dead time at once
 _RULED_OUT = 10.0  # odds of 150 to 1
 _FORGETTING = 0.9995  # C's roots stay within this radius, so that the predictor forgets its start
 # The C of slow lags under white noise. The first order may see nothing of such a plant.
-_SLOW = np.poly([0.99, 0.97, 0.9])
+_SLOW: Array = np.poly([0.99, 0.97, 0.9]).astype(float)
 _BLOCKS = 32  # of rows, which show whether the errors run together or vary in size
 
 
@@ -62,7 +62,8 @@ def candidates(data: Increments, output: int, highest: int = HIGHEST_ORDER) -> l
     for order in range(1, highest + 1):
         reach = data.longest if order < 3 else _NEAR
         # The likelihood has more than one peak, so the new root of C starts fast, and then slow.
-        guesses = [np.convolve(c, [1, -root]) for root in (0.3, 0.9)] + [_SLOW] * (order == 2)
+        guesses: list[Array] = [np.convolve(c, [1, -root]) for root in (0.3, 0.9)]
+        guesses += [_SLOW] * (order == 2)
         starts = (Whitened(data, output, guess, np.ones(1)) for guess in guesses)
         fits = (_rescanned(Regression(start, paths), reach, False) for start in starts)
         fit = min(map(_settled, fits), key=_score)

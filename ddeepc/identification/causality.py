@@ -1,5 +1,7 @@
 """Which way causes run in a log: do the inputs answer the outputs, or show in their own row?"""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ddeepc.signals.hankel import windows
@@ -10,6 +12,15 @@ _INPUT_LAGS, _OUTPUT_LAGS, _STEP_ROWS = 24, 6, 200
 _FEEDBACK, _SAME_ROW = 0.01, 0.05
 
 
+class Causes(NamedTuple):
+    feedback: bool
+    """Whether the inputs answered the outputs."""
+    same_row: bool
+    """Whether y[k] already shows u[k]."""
+    row_by_row: bool = False
+    """Whether the rows are the controller's own samples, so that nothing happened between them."""
+
+
 def residual(columns: Array, target: Array) -> Array:
     """Return what a regression on `columns` and a constant leaves of `target`."""
     centred = columns - columns.mean(axis=0)
@@ -18,19 +29,19 @@ def residual(columns: Array, target: Array) -> Array:
     return target - centred @ np.linalg.lstsq(centred, target, rcond=1e-9)[0]
 
 
-def causes(log: Log, settable: int) -> tuple[bool, bool]:
-    """Say whether a scaled log was taken under feedback, and whether y[k] already shows u[k]."""
+def causes(log: Log, settable: int) -> Causes:
+    """Return which way they run in a scaled log, whose first `settable` inputs are ours."""
     if any(mode.mean() > 0.5 for mode in log.automatic.values()) or _has_feedback(log, settable):
-        return True, False
+        return Causes(True, False, _is_row_by_row(log, settable))
     if not _has_same_row_link(log):
-        return False, False
+        return Causes(False, False)
     # A controller's link has the opposite sign of what follows, or dies away as its integral acts.
     steps = _same_row_steps(log)
     follows = (steps[0] * (steps[1:11].mean(axis=0) - steps[0] / 2)).sum() > 0
     grows = (steps[0] * (steps[_STEP_ROWS // 2 :].mean(axis=0) - 1.05 * steps[0])).sum() > 0
     stepped = np.mean(np.diff(log.u[:, :settable], axis=0) == 0) > 0.5
     own = bool(follows and (grows or stepped))
-    return not own, own
+    return Causes(not own, own)
 
 
 def _has_feedback(log: Log, settable: int) -> bool:
@@ -53,6 +64,22 @@ def _has_feedback(log: Log, settable: int) -> bool:
             if further_share(own[rows], both[rows], move[rows]) > _FEEDBACK:
                 return True
     return False
+
+
+def _is_row_by_row(log: Log, settable: int) -> bool:
+    """Say whether most moves of each input follow almost exactly from the logged rows."""
+    u, y = _recent(log, 3)
+    known = np.hstack([u[:, :-1].reshape(len(u), -1), y.reshape(len(u), -1)])
+    for move in (u[:, -1] - u[:, -2]).T[:settable]:
+        rows = move != 0
+        for _ in range(4):  # test steps and set-point changes stand out
+            if rows.sum() < 4 * known.shape[1]:
+                return False
+            left = np.abs(residual(known[rows], move[rows]))
+            rows[rows] = left <= np.quantile(left, 0.8)
+        if np.median(left) > 0.02 * np.median(np.abs(move[rows])):
+            return False
+    return True
 
 
 def _has_same_row_link(log: Log) -> bool:

@@ -8,7 +8,7 @@ from threadpoolctl import threadpool_limits
 
 from ddeepc.errors import DeePCError, whole
 from ddeepc.identification.arimax import candidates, posterior
-from ddeepc.identification.causality import advanced, causes
+from ddeepc.identification.causality import Causes, advanced, causes
 from ddeepc.identification.dynamics import Dynamics
 from ddeepc.identification.halves import in_halves
 from ddeepc.identification.held_out import HeldOut
@@ -71,7 +71,7 @@ def identify(
     with threadpool_limits(1):
         told(0, 1)
         log, u_scale, y_scale = _prepared(given, _ROWS)
-        feedback, same_row = causes(log, len(given.inputs))
+        feedback, same_row, _ = links = causes(log, len(given.inputs))
         log = advanced(log) if same_row else log
         data, seeds = Increments(log), rng.spawn(len(log.outputs))
         fits, linear, plausible = _fitted([data] * len(seeds), seeds)
@@ -80,7 +80,7 @@ def identify(
             apart = [data.given_others(errors, j) for j in range(len(fits))]
             _, linear, plausible = _fitted(apart, seeds)
         units = y_scale.span[:, None] / u_scale.span
-        responses = read_responses(linear, plausible, _shown_rows(log), units, feedback, same_row)
+        responses = read_responses(linear, plausible, _shown_rows(log), units, links)
         dynamics = Dynamics.of(responses, len(given.inputs))
         longest = int(np.diff([*log.starts, len(log)]).max())
         past = min(_PAST + dynamics.dead_time, longest // 4)
@@ -90,10 +90,10 @@ def identify(
             network, held_out = select_nonlinear(
                 log, fits, held_out, past, dynamics.settling, feedback, rng, told
             )
-        if feedback and not network and linear.growth < _STEADY:
+        if held_out and feedback and not network and linear.growth < _STEADY:
             # A few rows ahead, the moves of a smooth controller have hardly begun to act.
-            ahead = min(_rows_ahead(dynamics, False), longest // 4)
-            held_out = HeldOut.of(log, fits, ahead, past) or held_out
+            far = HeldOut.of(log, fits, min(_rows_ahead(dynamics, False), longest // 4), past)
+            held_out = max(held_out, far or held_out, key=lambda each: each.explained.min())
         told(1, 1)
     return Model(
         given.inputs,
@@ -140,15 +140,15 @@ def rough_responses(given: Log) -> list[Response]:
         return []
     with threadpool_limits(1):
         log, u_scale, y_scale = _prepared(given, _ROWS // 4)
-        feedback, same_row = causes(log, len(given.inputs))
-        model = _rough(advanced(log) if same_row else log)
+        links = causes(log, len(given.inputs))
+        model = _rough(advanced(log) if links.same_row else log)
     units = y_scale.span[:, None] / u_scale.span
-    found = read_responses(model, [], _shown_rows(log), units, feedback, same_row)
+    found = read_responses(model, [], _shown_rows(log), units, links)
     return [path for path in found if path.input < len(given.inputs)]
 
 
-def causes_in(log: Log) -> tuple[bool, bool]:
-    """Return what `Model.feedback` and `Model.same_row` would be."""
+def causes_in(log: Log) -> Causes:
+    """Return them as `identify` would find them."""
     return causes(_prepared(log, _ROWS)[0], len(log.inputs))
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ddeepc.identification.causality import Causes
 from ddeepc.identification.linear import Linear
 from ddeepc.signals.log import Array
 
@@ -35,18 +36,18 @@ class Response:
     settling: float
     """Samples until the step is 95 % complete; infinite if the log shows no settling."""
     inverse: int
-    spread: float = 0.0
-    """The standard deviation of `gain` among the plausible models."""
+    spread: Sequence[float] = (0.0, 0.0)
+    """The standard deviations of `gain` among the plausible models, downwards and upwards."""
     doubt: float = 0.0
     """The response's standard deviation as a share of its size, at the time when that is least."""
     prompt: bool = False
-    """Whether most of it comes within two rows, so that the log cannot show its course."""
+    """Whether most of it comes within two rows, and no controller has worked at that pace."""
 
     @property
     def interval(self) -> tuple[float, float]:
         """Where the true gain lies in nine cases of ten."""
-        reach = 1.645 * math.hypot(_WIDER * self.spread, _BIAS * self.gain)
-        return self.gain - reach, self.gain + reach
+        down, up = (1.645 * math.hypot(_WIDER * each, _BIAS * self.gain) for each in self.spread)
+        return self.gain - down, self.gain + up
 
 
 def read_responses(
@@ -54,8 +55,7 @@ def read_responses(
     others: Sequence[Linear],
     rows: int,
     units: Array,
-    feedback: bool,
-    same_row: bool,
+    causes: Causes,
 ) -> list[Response]:
     """Describe each step response over `rows`. It settles if nearly all of the `others` do too.
 
@@ -71,8 +71,9 @@ def read_responses(
             spread = np.median(np.abs(steps[:, i] - path), axis=0) / 0.6745
             if (doubt := np.min((spread + 1e-30) / (np.abs(path) + 1e-30))) * _SIGNIFICANT >= 1:
                 continue
-            dead, second = _dead_time(path[: output.b.shape[1] + _BEGINNING]), 2 + same_row
-            if (prompt := _is_prompt(path, second)) and feedback:
+            dead, second = _dead_time(path[: output.b.shape[1] + _BEGINNING]), 2 + causes.same_row
+            prompt = not causes.row_by_row and _is_prompt(path, second)
+            if prompt and causes.feedback:
                 # The controller acted between the rows, and the fit takes that for a slow tail.
                 early = np.abs(path[: second + 1])
                 path, settles = path[: np.argmax(early >= 0.75 * early.max()) + 1], True
@@ -83,6 +84,7 @@ def read_responses(
             # A response that dies away has no wrong way.
             wrong = (path * np.sign(final) < -_SETTLED * peak) & (abs(final) > 0.2 * peak)
             ends = steps[:, i, len(path) - 1] - (0 if settles else steps[:, i, len(path) - 2])
+            reach = np.abs(np.quantile(ends, [0.1, 0.9]) - ends[0])
             found.append(
                 Response(
                     input=int(i),
@@ -93,7 +95,7 @@ def read_responses(
                     rise=max(int(np.argmax(np.abs(path) >= peak / 2)) - dead, 0),
                     settling=float(unsettled + 1) if settles else math.inf,
                     inverse=int(np.flatnonzero(wrong).max(initial=0)),
-                    spread=float(np.quantile(np.abs(ends - ends[0]), 0.8) / 1.28 * units[j, i]),
+                    spread=tuple((reach / 1.28 * units[j, i]).tolist()),
                     doubt=float(doubt),
                     prompt=prompt,
                 )

@@ -94,6 +94,14 @@ def test_a_plant_that_settles_within_a_row_is_told_to_log_faster(case):
     assert "output_unexplained" not in codes(diagnosis) and diagnosis.experiment.period == 60
 
 
+def test_a_quick_plant_is_no_fault_if_its_controller_ran_at_the_logs_own_pace():
+    u, y, errors = np.zeros(2000), np.zeros(2001), 0.02 * noise()
+    for k in range(2000):
+        u[k] = A[k] - 0.05 * y[: k + 1].sum() - 0.2 * y[k]
+        y[k + 1] = 0.1 * y[k] + u[k] + errors[k]
+    assert diagnose(Log(u, y[:-1])).verdict == "good"
+
+
 def test_an_inverse_response_is_named_and_is_not_taken_for_a_quick_plant():
     y = noisy(lag(A, 40) - 0.4 * lag(A, 1.5), 0.003)
     (finding,) = diagnose(Log(A, y, 60, inputs=["feed"], outputs=["level"])).findings
