@@ -17,7 +17,7 @@ from ddeepc.signals.log import Log
 _SETTLINGS = 5  # a log should last this many settling times
 _NOTHING, _LITTLE = 0.005, 0.04  # of an output's movement
 # A response whose `doubt` is below this stands out clearly from the noise.
-_BEYOND_DOUBT, _CLEAR, _CLEAR_IN_A_LOOP = 0.02, 0.08, 0.2
+_CLEAR, _CLEAR_IN_A_LOOP = 0.08, 0.2
 # Two standard errors of this size would double a gain, or take it away.
 _LARGEST_ERROR = 0.35
 
@@ -215,8 +215,11 @@ def _poor_prediction(
         remedy = f"Give {periods.ask(periods.proposed)}."
         return Finding("poor_prediction", "doubtful", f"{told} at this short period. {remedy}")
     # A loop cancels disturbances that no model can foresee, so even the true one explains less.
-    clear = _BEYOND_DOUBT if share < _LITTLE else _CLEAR_IN_A_LOOP if model.feedback else _CLEAR
-    if doubt < clear:
+    if model.feedback:
+        clear = doubt < (_CLEAR if share < _LITTLE else _CLEAR_IN_A_LOOP)
+    else:
+        clear = doubt < _CLEAR and share >= _LITTLE
+    if clear:
         rest = "The rest is noise or disturbance, from which the responses still stand out clearly."
         return Finding("poor_prediction", "note", f"{told}. {rest}")
     return Finding(
