@@ -68,8 +68,7 @@ def loop_columns(log: Log) -> Iterator[Finding]:
     set_points: dict[str, str] = {}
     modes: dict[str, str] = {}
     for name, column in log.others.items():
-        misses = ((log.y - column[:, None]) ** 2).mean(axis=0) / log.y.var(axis=0)
-        if names_set_point(name) and misses.min() < 2:
+        if names_set_point(name) and (misses := _misses(column, log)).min() < 2:
             set_points.setdefault(log.outputs[int(misses.argmin())], name)
         elif names_mode(name):
             alone = len(log.inputs) == 1 and sum(map(names_mode, log.others)) == 1
@@ -95,10 +94,11 @@ def _inner_set_points(log: Log) -> list[str]:
     copies = (
         name
         for name, column in log.others.items()
-        if np.ptp(column)
+        if names_set_point(name)
+        and np.ptp(column)
         and any(residual(u[:, None], column).var() < 0.02 * column.var() for u in log.u.T)
     )
-    return [*filter(names_set_point, [*log.inputs, *copies])]
+    return [*filter(names_set_point, log.inputs), *copies]
 
 
 def _sets(column: Array, log: Log, i: int, share: float, feedback: bool) -> bool:
@@ -159,8 +159,12 @@ def _counts_time(column: Array) -> bool:
 
 def _is_set_point(name: str, column: Array, log: Log, model: Model) -> bool:
     """A set-point leads the inputs without acting on the plant. An output keeps near its own."""
-    near = ((log.y - column[:, None]) ** 2).mean(axis=0) < 0.5 * log.y.var(axis=0)
-    return bool((model.feedback and near.any()) or names_set_point(name))
+    return bool((model.feedback and _misses(column, log).min() < 0.5) or names_set_point(name))
+
+
+def _misses(column: Array, log: Log) -> Array:
+    """Return each output's mean squared distance from a column, over its own variance."""
+    return np.asarray(((log.y - column[:, None]) ** 2).mean(axis=0) / log.y.var(axis=0))
 
 
 def _is_reading(column: Array, own: Array) -> bool:
