@@ -144,7 +144,9 @@ def test_the_advised_flags_work_as_printed(tmp_path, capsys, code, frame, flags,
     assert second["responses"][0]["gain"] == pytest.approx(gain, rel=0.3)
     if first["responses"] and "--period" in advised[-1]:  # the time base must be the same
         times = [facts["responses"][0]["settling_time"] for facts in (first, second)]
-        assert 0.4 < times[1] / times[0] < 2.5
+        # A model that predicts poorly is no yardstick. That plant settles in 1,100 s.
+        expected = 1100 if code == "poor_prediction" else times[0]
+        assert times[1] == pytest.approx(expected, rel=0.4)
 
 
 @pytest.mark.parametrize("code", ["input_follows_unused", "input_has_reading"])
