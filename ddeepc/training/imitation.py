@@ -1,5 +1,6 @@
 """The paper's Deep DeePC-I and -II: a network learns the g that reproduces logged futures."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import pairwise
 
@@ -14,11 +15,13 @@ from ddeepc.signals.log import Array, Log
 from ddeepc.signals.scaling import scaled
 from ddeepc.training.harness import Module, train, trained
 from ddeepc.training.monitor import Monitor
-from ddeepc.training.networks import from_linear, perceptron, random_layer
+from ddeepc.training.networks import random_layer
 from ddeepc.training.problem import Problem
 from ddeepc.training.rehearsal import Rehearsal
 from ddeepc.training.settings import ImitationSettings
 from ddeepc.training.tensors import one_thread, tensor
+
+Layers = list[tuple[Tensor, Tensor]]  # weights and biases
 
 MOST_WINDOWS = 100_000
 VALIDATION_SHARE = 0.05
@@ -47,53 +50,87 @@ class DeepDeePC(Module):
         self.settings = settings
         self.features, self.targets = map(tensor, training_windows(spec, problem.log))
         self.split = max(1, int(len(self.features) * (1 - VALIDATION_SHARE)))
-        self.network = self._new_network(np.random.default_rng(problem.seed))
+        sizes = [self.features.shape[1], *settings.hidden, spec.hankel.shape[1]]
+        self.shapes = list(pairwise(sizes))
+        # One vector holds all the layers, since the optimiser's own work grows with their count.
+        self.network = nn.Parameter(self._drawn(np.random.default_rng(problem.seed)))
         self.future = tensor(spec.future)
         self.lower, self.upper = map(tensor, spec.plan_limits())
         r = spec.cost.r if METHODS[spec.method].needs_u_ref else 0.0
         self.weights = tensor(spec.along_plan(r, spec.cost.q))
-        self.linears = [part for part in self.network if isinstance(part, nn.Linear)]
         # A parameter, though never trained, so that it is kept with the best weights.
-        self.magnify = nn.Parameter(torch.ones(self.features.shape[1]), requires_grad=False)
+        self.magnify = nn.Parameter(torch.ones(sizes[0]), requires_grad=False)
         self.rehearsal = Rehearsal(problem) if settings.select else None
         self.remember(np.inf)
 
-    def _new_network(self, rng: np.random.Generator) -> nn.Sequential:
-        sizes = [self.features.shape[1], *self.settings.hidden, self.spec.hankel.shape[1]]
-        return perceptron([random_layer(a, b, rng) for a, b in pairwise(sizes)])
+    def _drawn(self, rng: np.random.Generator) -> Tensor:
+        return tensor(
+            np.concatenate([np.append(*random_layer(*each, rng)) for each in self.shapes])
+        )
+
+    def _layers(self, vector: Tensor) -> Layers:
+        parts = vector.split([(inputs + 1) * outputs for inputs, outputs in self.shapes])
+        tables = (part.view(-1, size) for part, (_, size) in zip(parts, self.shapes, strict=True))
+        return [(table[:-1], table[-1]) for table in tables]
 
     def layers(self) -> list[Layer]:
-        (weight, bias), *others = map(from_linear, self.linears)
+        copy = self.network.detach().clone()
+        (weight, bias), *others = ((w.numpy(), b.numpy()) for w, b in self._layers(copy))
         return [(weight * self.magnify.numpy()[:, None], bias), *others]
 
+    def _forward(self, layers: Layers, features: Tensor) -> tuple[list[Tensor], Tensor, Tensor]:
+        """Return each layer's inputs, the map from the last of them to the plan, and the plan."""
+        *hidden, (weight, bias) = layers
+        values = [features * self.magnify]
+        for each in hidden:
+            values.append(torch.addmm(each[1], values[-1], each[0]).relu_())
+        to_plan = weight @ self.future.T  # [U_f; Y_f] g, multiplied in the cheaper order
+        return values, to_plan, torch.addmm(self.future @ bias, values[-1], to_plan)
+
     def loss(self, features: Tensor, targets: Tensor) -> Tensor:
-        *hidden, last = self.linears
-        features = features * self.magnify
-        for layer in hidden:
-            features = torch.relu(layer(features))
-        # [U_f; Y_f] g, multiplied in the cheaper order.
-        plan = nn.functional.linear(features, self.future @ last.weight, self.future @ last.bias)
+        plan = self._forward(self._layers(self.network), features)[2]
         excess = plan - plan.detach().clamp(self.lower, self.upper)
         tracking = (plan - targets).square() @ self.weights
         return (tracking.sum() + self.settings.penalty * excess.square().sum()) / len(plan)
 
+    @torch.no_grad()
+    def backpropagate(self, batches: Iterable[tuple[Tensor, Tensor]]) -> Iterator[float]:
+        """Yield each batch's `loss`, with its gradient in place.
+
+        On batches this small, autograd's bookkeeping would add half to the time of training.
+        """
+        self.network.grad = torch.empty_like(self.network)
+        layers, gradients = self._layers(self.network), self._layers(self.network.grad)
+        for features, targets in batches:
+            values, to_plan, plan = self._forward(layers, features)
+            error, excess = plan - targets, plan - plan.clamp(self.lower, self.upper)
+            slope = torch.add(error * self.weights, excess, alpha=self.settings.penalty)
+            loss = (error.square_() @ self.weights).sum().item()
+            loss += self.settings.penalty * excess.square_().sum().item()
+            slope *= 2 / len(plan)
+            torch.mm(values[-1].T @ slope, self.future, out=gradients[-1][0])
+            torch.mv(self.future.T, slope.sum(0), out=gradients[-1][1])
+            following = to_plan
+            for k in reversed(range(len(layers) - 1)):
+                slope = (slope @ following.T).mul_(values[k + 1].sign_())
+                torch.mm(values[k].T, slope, out=gradients[k][0])
+                torch.sum(slope, 0, out=gradients[k][1])
+                following = layers[k][0]
+            yield loss / len(plan)
+
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        return torch.optim.Adam(self.parameters(), self.settings.learning_rate, fused=True)
+        return torch.optim.Adam([self.network], self.settings.learning_rate, fused=True)
 
     def train_epoch(self, optimizer: torch.optim.Optimizer, rng: np.random.Generator) -> float:
         order, size = torch.from_numpy(rng.permutation(self.split)), self.settings.batch_size
-        total = 0.0
-        for batch in zip(
-            self.features[order].split(size), self.targets[order].split(size), strict=True
-        ):
-            loss = self.loss(*batch)
-            optimizer.zero_grad()
-            loss.backward()
+        rows = (each.index_select(0, order).split(size) for each in (self.features, self.targets))
+        losses = []
+        for loss in self.backpropagate(zip(*rows, strict=True)):
             optimizer.step()
-            total += loss.item() * len(batch[0])
+            losses.append(loss)
         if self.rehearsal:
             self._select(self.rehearsal, optimizer, rng)
-        return total / self.split
+        return float(np.mean(losses))
 
     def _select(
         self, rehearsal: Rehearsal, optimizer: torch.optim.Optimizer, rng: np.random.Generator
@@ -113,8 +150,8 @@ class DeepDeePC(Module):
         if done in (STARTS * self.trial, self.epochs):
             self.recall()
         elif trying:
-            self.network.load_state_dict(self._new_network(rng).state_dict())
-            self.linears[0].weight.data[:, -self.spec.p :] = 0
+            self.network.data.copy_(self._drawn(rng))
+            self._layers(self.network.data)[0][0][-self.spec.p :] = 0
             self.magnify[-self.spec.p :] = MAGNIFICATIONS[done // self.trial]
         if trying:
             optimizer.state.clear()

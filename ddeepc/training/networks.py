@@ -26,10 +26,6 @@ def to_linear(layer: Layer) -> nn.Linear:
     return linear
 
 
-def from_linear(linear: nn.Linear) -> Layer:
-    return linear.weight.detach().numpy().T.copy(), linear.bias.detach().numpy().copy()
-
-
 def perceptron(layers: Sequence[Layer]) -> nn.Sequential:
     """Return the paper's network, from features to g."""
     return nn.Sequential(*[part for layer in layers for part in (to_linear(layer), nn.ReLU())][:-1])

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 from pytorch_lightning.loggers import CSVLogger
 from pytorch_lightning.utilities import rank_zero_only
 
@@ -13,6 +14,9 @@ from ddeepc.evaluation.closed_loop import Feedback, OpenLoop, run
 from ddeepc.evaluation.metrics import score
 from ddeepc.methods import train
 from ddeepc.signals.hankel import hankel_to_fit
+from ddeepc.training.imitation import DeepDeePC
+from ddeepc.training.problem import Problem
+from ddeepc.training.settings import ImitationSettings
 from tests import reactor
 from tests.collection import CASES
 
@@ -178,3 +182,16 @@ def test_a_given_model_is_the_one_that_fit_would_find(tmp_path):
     for name, given in ("own", None), ("given", ddeepc.identify(LOG)):
         ddeepc.fit(LOG, model=given, network=False).save(tmp_path / name)
     assert (tmp_path / "own").read_bytes() == (tmp_path / "given").read_bytes()
+
+
+@pytest.mark.parametrize("hidden", [(7,), (9, 5, 6)])
+def test_the_gradient_of_the_papers_loss_is_the_one_that_autograd_gives(hidden):
+    narrow = np.quantile(LOG.u, [0.4, 0.6], axis=0)  # so that the penalty acts
+    spec = train(LOG, model, "deep_i", u_limits=narrow, t_ini=4, horizon=3, epochs=1).spec
+    module = DeepDeePC(Problem(spec, LOG, 0, model), ImitationSettings(hidden=hidden, select=False))
+    module.magnify[-1] = 3
+    batch = module.features[:50], module.targets[:50]
+    loss = module.loss(*batch)
+    (wanted,) = torch.autograd.grad(loss, module.network)
+    assert list(module.backpropagate([batch])) == [pytest.approx(loss.item(), rel=1e-5)]
+    np.testing.assert_allclose(module.network.grad, wanted, atol=1e-5 * wanted.abs().max().item())
