@@ -41,14 +41,16 @@ methods:                 # q, r and the other weights apply to scaled values
     learning_rate: 0.03
   # Your own: a variant of a method, or a class in controllers/. A plant runs those that it lists.
   deep_i_small: {method: deep_i, hidden: [32, 32]}
-  pid: {method: "controllers.pid:PID", tune: {speed: [0.02, 0.05, 0.1, 0.2, 0.4, 0.7, 1.0]}}
+  pid:
+    method: "controllers.pid:PID"
+    tune: {speed: [0.02, 0.05, 0.1, 0.2, 0.5], integral: [1, 2, 4, 8, 32], derivative: [0, 0.5]}
 
 tuning:                  # deepc_regularized, spc and gamma_ddpc take what does best on validation
   r: [1.0e-6, 1.0e-4, 1.0e-3, 0.01, 0.1, 1.0, 10.0]
   g_weight: [1.0e-7, 1.0e-5, 1.0e-4, 1.0e-3, 0.01, 0.1, 1.0, 10.0]
   slack_weight: [1.0, 100.0, 1000.0, 1.0e+4, 1.0e+6, 1.0e+8]
-  beta_2: [1.0e-8, 1.0e-6, 1.0e-4, 0.01]
-  beta_3: [1.0e-6, 1.0e-4, 0.01, 1.0, 100.0]
+  beta_2: [0.0, 1.0e-7, 1.0e-4]
+  beta_3: [1.0e-15, 1.0e-12, 1.0e-9, 1.0e-6, 1.0e-3, 1.0]
 
 validation:              # steady states far apart; all tuning and promotion use these alone
   setpoints: 6
@@ -64,7 +66,7 @@ evaluation:
   seed: 0
 
 timing:
-  cvxpy_steps: 20
+  cvxpy_steps: 5
   hankel_samples: [200, 400, 600]
 
 plants:

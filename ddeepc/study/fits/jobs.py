@@ -26,7 +26,10 @@ from ddeepc.study.shared.params import Control, Params
 from ddeepc.study.shared.provenance import Provenance
 from ddeepc.training.settings import settings_for
 
-_LONGEST_FIRST = "deep_i", "deep_ii", "deepc_regularized", "deep_rollout", "deep_incremental"
+_LONGEST_FIRST = (
+    *("deep_i", "deep_ii", "deep_incremental"),
+    *("deepc_regularized", "gamma_ddpc", "deep_rollout"),
+)
 _SECONDS_BETWEEN_LINES = 10
 # All that a fitted controller depends on. A test holds this against what `train` imports.
 TRAINING_CODE = (

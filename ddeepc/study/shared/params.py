@@ -126,8 +126,8 @@ class Tuning(Settings):
     r: Grid
     g_weight: Grid
     slack_weight: Grid
-    beta_2: Grid = Field(default_factory=lambda: [1e-8, 1e-6, 1e-4, 0.01])
-    beta_3: Grid = Field(default_factory=lambda: [1e-6, 1e-4, 0.01, 1.0, 100.0])
+    beta_2: list[NonNegativeFloat] = Field(default_factory=lambda: [0, 1e-7, 1e-4], min_length=1)
+    beta_3: Grid = Field(default_factory=lambda: [1e-15, 1e-12, 1e-9, 1e-6, 1e-3, 1.0])
 
 
 class Validation(Settings):

@@ -19,7 +19,7 @@ from ddeepc.study.shared.params import Control, load_params
 from ddeepc.study.shared.paths import PlantPaths
 
 # Timing by the Hankel log's length wants no tail figures, and cvxpy is slow on a long log.
-_FEW_TRIALS, _FEW_CVXPY_STEPS = 10, 5
+_FEW_TRIALS, _FEW_CVXPY_STEPS = 10, 1
 
 
 def main(plant: str) -> None:

@@ -120,7 +120,7 @@ def test_a_changed_method_alone_is_refitted_and_names_what_made_it(study, capsys
     assert new.tags["git_commit"] == f"{commit}-dirty"
     assert new.tags["code_sha256"] == old.tags["code_sha256"]
 
-    study.edit("controllers/pid.py", "# no wind-up", "# an edit")
+    study.edit("controllers/pid.py", "+ a constant", "+ an edit")
     Path("data/tank/controllers/spc.ddeepc").write_bytes(b"damaged")
     run_stage("train", "tank")
     printed = capsys.readouterr().out
