@@ -303,3 +303,17 @@ def test_parquet_text_may_be_a_string_view(tmp_path):
     columns = {name: pa.array(FRAME[name].astype(str).tolist(), pa.string_view()) for name in FRAME}
     pyarrow.parquet.write_table(pa.table(columns), path := tmp_path / "run.parquet")
     assert_whole(read_log(path, "valve", "flow", "t"))
+
+
+def test_a_matlab_file_that_crashes_scipy_is_refused(tmp_path):
+    scipy.io.savemat(path := tmp_path / "run.mat", {"t": np.arange(60.0)})
+    doubles = struct.pack("<II", 9, 480)
+    path.write_bytes(path.read_bytes().replace(doubles, struct.pack("<II", 0x3109, 480)))
+    with pytest.raises(DeePCError, match=r"run\.mat is not a whole MATLAB file"):
+        survey(path)
+
+
+def test_parquet_is_read_though_what_pandas_noted_in_it_is_damaged(tmp_path):
+    columns = pa.Table.from_pandas(FRAME).replace_schema_metadata({"pandas": '{"index_co'})
+    pyarrow.parquet.write_table(columns, path := tmp_path / "run.parquet")
+    np.testing.assert_array_equal(read_log(path, "valve", "flow", "t").y[:, 0], FRAME["flow"])

@@ -135,6 +135,8 @@ def _seconds(time: str) -> float:
 
 
 def _utc_offset(cells: pa.Array) -> float:
-    first = next((cell for cell in cells.drop_null()[:100].to_pylist() if cell), "")
+    first = ""
+    with suppress(OverflowError):  # a time beyond the calendar has no zone
+        first = next((cell for cell in cells.drop_null()[:100].to_pylist() if cell), "")
     found = re.search(r":\d\d(?:[.,]\d+)? ?(?:UTC|GMT)?([-+])(\d\d):?(\d\d)?$", str(first).strip())
     return int(f"{found[1]}1") * (3600.0 * int(found[2]) + 60 * int(found[3] or 0)) if found else 0

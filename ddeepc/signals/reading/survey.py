@@ -65,14 +65,11 @@ def survey(
     parts = list(read_parts(source, Request(time=time, **options)))
     found = [(name, one) for part in parts for name, one in part.others.items()]
     notes = [note for part in parts for note in (*part.table.notes, *part.unread)]
-    if not found:
-        reason = f" {notes[-1]}" if any(part.unread for part in parts) else " Give a log that has."
-        raise DeePCError(f"{parts[0].table.source} has no column of numbers but its times.{reason}")
     clocks = [one.clock for _, one in found if one.clock and not np.isnan(one.clock.seconds).all()]
     start = min((np.nanmin(clock.since(clocks[0])) for clock in clocks), default=0.0)
     signals = []
     for name, one in found:
-        seconds = one.clock.since(clocks[0]) - start if one.clock else None
+        seconds = one.clock.since([*clocks, one.clock][0]) - start if one.clock else None
         kept = ~one.blank if seconds is None else ~one.blank & ~np.isnan(seconds)
         if not np.isnan(one.values[kept]).all():
             clock = one.clock.column.name or str(one.clock.column.position) if one.clock else None
@@ -82,4 +79,7 @@ def survey(
             )
             scanned = np.nansum([*islice(beside, 8)], axis=0)[:, None]
             signals.append(Signal(name, one.table.source, one.values[kept], times, clock, scanned))
+    if not signals:
+        reason = f" {notes[-1]}" if any(part.unread for part in parts) else " Give a log that has."
+        raise DeePCError(f"{parts[0].table.source} has no column of numbers but its times.{reason}")
     return signals, list(dict.fromkeys(notes))

@@ -78,20 +78,12 @@ def open_parquet(path: Path, name: str) -> Iterator[Sheet]:
 
     try:
         with pyarrow.parquet.ParquetFile(path) as file:
-            empty = file.schema_arrow.empty_table().to_pandas()
-            indices = (file.schema_arrow.pandas_metadata or {}).get("index_columns", [])
-            # An evenly spaced index is stored as its range, which an empty table loses.
-            ranges = [index["name"] for index in indices if isinstance(index, dict)]
-            header = _frame_header(empty.rename_axis(ranges) if ranges else empty)
-            fields = [
-                *(field for field in file.schema_arrow.names if field not in indices),
-                *indices,
-            ]
+            header, fields = _parquet_columns(file.schema_arrow)
 
             def load(position: int, rows: int) -> Any:
                 field = fields[position]
-                if isinstance(field, dict):
-                    return field["start"] + field["step"] * np.arange(min(rows, size))
+                if isinstance(field, tuple):
+                    return field[0] + field[1] * np.arange(min(rows, size), dtype=float)
                 first = next(file.iter_batches(rows, columns=[field])) if rows < size else None
                 return (first or file.read([field])).column(0)
 
@@ -99,10 +91,30 @@ def open_parquet(path: Path, name: str) -> Iterator[Sheet]:
             sheet = Columnar(name, header, [size] * len(header), load)
             sheet.skip_units()
             yield sheet
-    except (pa.ArrowException, OSError) as error:
+    except (pa.ArrowException, OSError, UnicodeError) as error:
         raise DeePCError(
             f"{name} is not a whole Parquet file ({error}). Export it again."
         ) from error
+
+
+def _parquet_columns(schema: pa.Schema) -> tuple[list[str], list[str | tuple[float, float]]]:
+    """Return the header, and each column's field. An evenly spaced index has a start and a step."""
+    try:
+        empty = schema.empty_table().to_pandas()
+        indices = (schema.pandas_metadata or {}).get("index_columns", [])
+        ranges = [index["name"] for index in indices if isinstance(index, dict)]
+        header = _frame_header(empty.rename_axis(ranges) if ranges else empty)
+        last = [
+            (float(each["start"]), float(each["step"])) if isinstance(each, dict) else each
+            for each in indices
+        ]
+        fields = [*(field for field in schema.names if field not in indices), *last]
+        if len(fields) == len(header):
+            return header, fields
+    except (ValueError, LookupError, TypeError, AttributeError, AssertionError, SyntaxError):
+        pass
+    # What pandas noted in the file is damaged, but the columns themselves may be whole.
+    return [*schema.names], [*schema.names]
 
 
 def _frame_header(frame: pd.DataFrame) -> list[str]:

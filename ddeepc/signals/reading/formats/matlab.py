@@ -1,5 +1,10 @@
 """MATLAB files: every numeric vector is a column, and so is each column of a matrix."""
 
+import json
+import os
+import pickle
+import subprocess
+import sys
 import warnings
 import zlib
 from collections.abc import Iterator
@@ -20,25 +25,27 @@ _MOST_COLUMNS = 2000  # a wider matrix is a picture or a model
 _NUMERIC = ("double", "single", "int", "uint", "logical")
 _MODELICA = "name", "dataInfo", "data_2"
 _DEEPEST = 8  # structures within structures
+_LOAD = """import json, pickle, sys, scipy.io
+variables = scipy.io.loadmat(sys.argv[1], appendmat=False, **json.loads(sys.argv[2]))
+pickle.dump(variables, sys.stdout.buffer, protocol=5)"""
 
 
 @contextmanager
 def open_matlab(path: Path, name: str) -> Iterator[Sheet]:
     """Open a file of a version before 7.3."""
     try:
-        with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
-            # Variables are compressed, so their sizes are checked before any is unpacked.
-            with suppress(TypeError):  # an object, such as a datetime, has no size to give
-                for _, shape, _ in scipy.io.whosmat(file):
-                    check_size(max(shape, default=0), name)
-            file.seek(0)
-            variables = scipy.io.loadmat(file, simplify_cells=True)
+        # Variables are compressed, so their sizes are checked before any is unpacked. An object,
+        # such as a datetime, has no size to give.
+        with path.open("rb") as file, warnings.catch_warnings(action="ignore"), suppress(TypeError):
+            for _, shape, _ in scipy.io.whosmat(file):
+                check_size(max(shape, default=0), name)
     # SciPy passes on whatever its parsers raise.
     except (
         scipy.io.matlab.MatReadError,
         *(OSError, ValueError, TypeError, LookupError, ArithmeticError, zlib.error),
     ) as error:
         raise _damaged(name, error) from error
+    variables = _loaded(path, name, simplify_cells=True)
     own = {key: value for key, value in variables.items() if not key.startswith("__")}
     if {"Aclass", "name", "dataInfo", "data_2"} <= own.keys():
         yield _modelica_result(path, name)
@@ -46,10 +53,21 @@ def open_matlab(path: Path, name: str) -> Iterator[Sheet]:
         yield _sheet(name, dict(_arrays(own, ())))
 
 
+def _loaded(path: Path, name: str, **options: bool) -> dict[str, Any]:
+    """Run SciPy's reader in a process of its own, since one wrong byte can make it crash."""
+    command = [sys.executable, "-P", "-Wignore", "-c", _LOAD, str(path), json.dumps(options)]
+    env = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
+    done = subprocess.run(command, capture_output=True, env=env, check=False)
+    if done.returncode:
+        said = done.stderr.decode(errors="replace").strip().rpartition("\n")[2]
+        raise _damaged(name, said or "it crashes SciPy's reader")
+    return dict(pickle.loads(done.stdout))
+
+
 def _modelica_result(path: Path, name: str) -> Sheet:
     """Dymola and OpenModelica store the names apart, with each one's matrix, column and sign."""
+    file = _loaded(path, name, chars_as_strings=False)
     try:
-        file = scipy.io.loadmat(path, chars_as_strings=False)
         turned = "Trans" in "".join(file["Aclass"][3])
         letters, places, data = (file[key].T if turned else file[key] for key in _MODELICA)
         # The first matrix holds the parameters, which do not move.
@@ -111,7 +129,7 @@ def open_hdf5(path: Path, name: str) -> Iterator[Sheet]:
         raise _damaged(name, error) from error
 
 
-def _damaged(name: str, error: Exception) -> DeePCError:
+def _damaged(name: str, error: Exception | str) -> DeePCError:
     return DeePCError(f"{name} is not a whole MATLAB file ({error}). Save it again.")
 
 

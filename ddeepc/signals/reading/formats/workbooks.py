@@ -116,7 +116,7 @@ def open_xls(path: Path, name: str) -> Iterator[list[Page]]:
 
     try:
         book = xlrd.open_workbook(file_contents=path.read_bytes(), logfile=io.StringIO())
-    except (xlrd.XLRDError, CompDocError, *_DAMAGE) as error:
+    except (xlrd.XLRDError, CompDocError, RecursionError, *_DAMAGE) as error:
         raise DeePCError(
             f"{name} is not a whole xls workbook, or it has a password ({error}). "
             "Save it as plain xlsx or CSV."
