@@ -8,7 +8,7 @@ from ddeepc.diagnosis.findings import Finding
 from ddeepc.identification.causality import residual
 from ddeepc.phrases import counted
 from ddeepc.signals.hankel import excitation_rank, windows
-from ddeepc.signals.log import Array, Log
+from ddeepc.signals.log import Array, Log, longest_experiment
 
 FEWEST_MOVES = 6
 
@@ -110,7 +110,7 @@ def excitation(log: Log, order: int, feedback: bool, step_test: bool) -> Iterato
     """Find inputs that move too smoothly or in step. A step test is left to `few_moves`."""
     together = list(_together(log, feedback))
     yield from together
-    if step_test or np.diff([*log.starts, len(log)]).max() <= order + 1:
+    if step_test or longest_experiment(log) <= order + 1:
         return
     changes = np.diff(windows(log, order + 1, 5000)[0], axis=1)
     smooth = [name for i, name in enumerate(log.inputs) if _is_one_wave(changes[:, :, i])]

@@ -12,7 +12,7 @@ from ddeepc.identification.identify import causes_in
 from ddeepc.identification.model import Model
 from ddeepc.signals.excerpt import excerpt
 from ddeepc.signals.hankel import window_starts, windows
-from ddeepc.signals.log import Array, Log, disturbances_as_inputs
+from ddeepc.signals.log import Array, Log, disturbances_as_inputs, longest_experiment
 
 _LAGS = 6
 # Bounds on `_excitement`, which is near 0.8 for a loop whose set-point is stepped. The last holds
@@ -104,7 +104,7 @@ def _excitement(log: Log, i: int, j: int) -> tuple[float, float]:
     spread and memory would show if nothing held it. The second figure does without the input.
     """
     u, y = log.u[:, i], log.y[:, j] - log.y[:, j].mean()
-    longest = int(np.diff([*log.starts, len(log)]).max())
+    longest = longest_experiment(log)
     alike = correlate(y, y, method="fft")[len(y) - 1 :] / (y @ y)
     memory = 2 * alike[: np.argmax(alike < 0.05)].sum() - 1
     # A stretch of many memories would average a periodic test away.
@@ -123,7 +123,7 @@ def _excitement(log: Log, i: int, j: int) -> tuple[float, float]:
 def _reactions(log: Log) -> dict[int, bool]:
     """Return the inputs whose moves the outputs foretell, and whether they do nothing else."""
     found: dict[int, bool] = {}
-    if np.diff([*log.starts, len(log)]).max() <= _LAGS + 1:
+    if longest_experiment(log) <= _LAGS + 1:
         return found
     u, y = windows(disturbances_as_inputs(log), _LAGS + 1)
     past, seen = u[:, :-1].reshape(len(u), -1), y.reshape(len(y), -1)

@@ -12,7 +12,7 @@ from ddeepc.identification.causality import further_share, residual
 from ddeepc.identification.model import Model
 from ddeepc.signals.excerpt import excerpt
 from ddeepc.signals.hankel import window_starts
-from ddeepc.signals.log import Array, Log
+from ddeepc.signals.log import Array, Log, longest_experiment
 from ddeepc.signals.reading.loops import names_mode, names_set_point, same_loop
 
 # Shares of an input's movement that follow from another signal.
@@ -208,7 +208,7 @@ def _foretells(
     The prediction, of every `stride`-th row, has its own past and all that is `given` up to now.
     """
     span = _LAGS * stride + 1
-    if np.diff([*log.starts, len(log)]).max() < span:
+    if longest_experiment(log) < span:
         return 0.0
     starts = window_starts(log, span)[::stride][:3000]
     index = starts[:, None] + np.arange(0, span, stride)

@@ -18,7 +18,7 @@ from ddeepc.identification.model import Model
 from ddeepc.identification.responses import main_responses
 from ddeepc.phrases import rounded
 from ddeepc.signals.excerpt import excerpt
-from ddeepc.signals.log import Array, Log
+from ddeepc.signals.log import Array, Log, longest_experiment
 
 
 @dataclass(frozen=True)
@@ -132,7 +132,7 @@ def diagnose(
     paths = main_responses(list(dynamics.responses))
     settling = max((path.settling for path in paths if path.settling < math.inf), default=None)
     feedback = model.feedback or (recorded is not log and causes_in(recorded).feedback)
-    longest = int(np.diff([*part.starts, len(part)]).max())
+    longest = longest_experiment(part)
     period = propose_period(log, list(dynamics.responses), feedback)
     periods, seldom = plant.Periods(period, recorded.period, timed), [*inputs.few_moves(recorded)]
     step_test = len(seldom) == len(log.inputs)
@@ -175,7 +175,7 @@ def _grave(findings: Iterable[Finding]) -> set[str]:
 
 
 def _unusable(log: Log, periods: plant.Periods) -> Iterator[Finding]:
-    longest = np.diff([*log.starts, len(log)]).max()
+    longest = longest_experiment(log)
     if not long_enough(log):
         yield Finding(
             "too_short",

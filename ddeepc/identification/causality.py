@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ddeepc.signals.hankel import windows
-from ddeepc.signals.log import Array, Log, changed
+from ddeepc.signals.log import Array, Log, changed, longest_experiment
 
 _INPUT_LAGS, _OUTPUT_LAGS, _STEP_ROWS = 24, 6, 200
 # The share of the unforeseen variance that a link must explain, beyond what chance explains.
@@ -105,7 +105,7 @@ def _same_row_steps(log: Log) -> Array:
 
 def _recent(log: Log, lags: int) -> tuple[Array, Array]:
     m, p = len(log.inputs), len(log.outputs)
-    longest = np.diff([*log.starts, len(log)]).max()
+    longest = longest_experiment(log)
     room = min(longest // 4, len(log) // (10 * (m + p)), 200 // m)
     return windows(log, int(np.clip(room, 1, lags)) + 1, 6000)
 

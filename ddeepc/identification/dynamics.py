@@ -2,10 +2,8 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from ddeepc.identification.responses import Response, main_responses
-from ddeepc.signals.log import Log
+from ddeepc.signals.log import Log, longest_experiment
 
 LONGEST_RESPONSE = 400
 
@@ -50,5 +48,5 @@ class Dynamics:
         self, log: Log, t_ini: int | None, horizon: int | None, times: int = 1
     ) -> tuple[int, int]:
         """Return the Hankel matrices' past and future rows: as given, or as the log allows."""
-        room = max(int(np.diff([*log.starts, len(log)]).max()) // 3, 10)
+        room = max(longest_experiment(log) // 3, 10)
         return t_ini or min(times * self.t_ini, room), horizon or min(times * self.horizon, room)

@@ -20,7 +20,14 @@ from ddeepc.identification.selection import select_nonlinear
 from ddeepc.identification.state_space import StateSpace
 from ddeepc.progress import OnProgress, Progress
 from ddeepc.signals.excerpt import excerpt
-from ddeepc.signals.log import Log, changed, disturbances_as_inputs, join
+from ddeepc.signals.log import (
+    Log,
+    changed,
+    disturbances_as_inputs,
+    join,
+    longest_experiment,
+    remembered,
+)
 from ddeepc.signals.scaling import Scale, scale_of, scaled
 
 _FEWEST_ROWS, _SHORTEST_EXPERIMENT = 50, 25
@@ -57,7 +64,7 @@ def identify(
     """
     given, rng = join(log), np.random.default_rng(whole("seed", seed, 0, 2**32 - 1))
     if not long_enough(given):
-        longest = np.diff([*given.starts, len(given)]).max()
+        longest = longest_experiment(given)
         raise DeePCError(
             f"The log's longest experiment has {longest} rows, too few to learn from. Log at "
             f"least {_FEWEST_ROWS}, and better some hundreds, or choose a shorter period."
@@ -82,7 +89,7 @@ def identify(
         units = y_scale.span[:, None] / u_scale.span
         responses = read_responses(linear, plausible, _shown_rows(log), units, links)
         dynamics = Dynamics.of(responses, len(given.inputs))
-        longest = int(np.diff([*log.starts, len(log)]).max())
+        longest = longest_experiment(log)
         past = min(_PAST + dynamics.dead_time, longest // 4)
         held_out = HeldOut.of(log, fits, min(_rows_ahead(dynamics, feedback), longest // 4), past)
         network: tuple[StateSpace, ...] = ()
@@ -130,10 +137,11 @@ def _fitted(
 
 def long_enough(log: Log) -> bool:
     """Say whether `identify` takes the log."""
-    longest = np.diff([*log.starts, len(log)]).max()
+    longest = longest_experiment(log)
     return bool(len(log) >= _FEWEST_ROWS and longest >= _SHORTEST_EXPERIMENT)
 
 
+@remembered
 def rough_responses(given: Log) -> list[Response]:
     """Return the inputs' responses by a quick fit of at most second order."""
     if not long_enough(given):
@@ -147,6 +155,7 @@ def rough_responses(given: Log) -> list[Response]:
     return [path for path in found if path.input < len(given.inputs)]
 
 
+@remembered
 def causes_in(log: Log) -> Causes:
     """Return them as `identify` would find them."""
     return causes(_prepared(log, _ROWS)[0], len(log.inputs))
@@ -172,7 +181,7 @@ def _rough(log: Log) -> Linear:
 
 def _shown_rows(log: Log) -> int:
     """Return for how long a step response is followed: a log cannot show more than its length."""
-    return int(np.clip(1.5 * np.diff([*log.starts, len(log)]).max(), 400, 4000))
+    return int(np.clip(1.5 * longest_experiment(log), 400, 4000))
 
 
 def _rows_ahead(dynamics: Dynamics, feedback: bool) -> int:

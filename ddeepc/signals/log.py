@@ -2,9 +2,10 @@
 
 import hashlib
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import wraps
 from itertools import pairwise
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -14,6 +15,8 @@ from ddeepc.phrases import counted
 from ddeepc.signals.columns import are_default, as_numbers, default_names, labels_of
 
 Array = NDArray[np.float64]
+Result = TypeVar("Result")
+_REMEMBERED = 16
 # What a log may hold beside the plant's signals: dicts of columns, which go with their rows.
 BESIDE = "others", "set_points", "automatic"
 
@@ -144,6 +147,11 @@ def take(log: Log, rows: NDArray[np.intp]) -> Log:
     return changed(log, starts=np.flatnonzero(begins), **tables)
 
 
+def longest_experiment(log: Log) -> int:
+    """Return the most rows that are unbroken."""
+    return int(np.diff([*log.starts, len(log)]).max())
+
+
 def disturbances_as_inputs(log: Log) -> Log:
     """Return the log as a model sees it: the disturbances follow the inputs, as more of them."""
     if not log.disturbances:
@@ -216,6 +224,22 @@ def fingerprint(log: Log) -> str:
     digest.update(log.y.tobytes())
     digest.update(log.d.tobytes())
     return digest.hexdigest()
+
+
+def remembered(function: Callable[[Log], Result]) -> Callable[[Log], Result]:
+    """Keep a function's latest results by the log's `fingerprint`: many fits may share one log."""
+    kept: dict[str, Result] = {}
+
+    @wraps(function)
+    def recall(log: Log) -> Result:
+        key = fingerprint(log)
+        if (result := kept.get(key)) is None:
+            if len(kept) >= _REMEMBERED:
+                kept.clear()
+            result = kept[key] = function(log)
+        return result
+
+    return recall
 
 
 def _columns(given: Any, kind: str, owners: tuple[str, ...] | None = None) -> dict[str, Array]:
