@@ -41,7 +41,9 @@ def design_controller(problem: Problem, settings: RolloutSettings, monitor: Moni
         plausible.responses[::2] = plausible.early(first[..., : spec.m]).responses[::2]
     design = LinearDesign(spec, model, spec.u_scale.apply(log.u))
     noise = np.maximum(model.sensor_noise(), _LEAST_NOISE * spec.seen.span / spec.y_scale.span)
-    needs = Robustness.of(settings.calm * (_BLURRED if blurred(log) else 1))
+    needs = Robustness.of(
+        settings.calm * (_BLURRED if blurred(log) or any(model.dead_bands) else 1)
+    )
     tuner = Tuner(design, nominal_plant, extremes, plausible, noise, needs)
     tuning = tuner.best()
     spec, margins = design.controller(tuning, tuner.gate(tuning)), tuner.outcome(tuning).margins

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ddeepc.diagnosis.findings import Finding
+from ddeepc.identification.backlash import is_smooth
 from ddeepc.identification.causality import residual
 from ddeepc.phrases import counted
 from ddeepc.signals.hankel import excitation_rank, windows
@@ -61,10 +62,8 @@ def blurred(log: Log) -> list[str]:
     """
     if len(log) <= FEWEST_MOVES:
         return []
-    largest = np.sort(np.abs(np.diff(log.u, axis=0)), axis=0)[-FEWEST_MOVES]
-    smooth = (largest > 0) & (largest < 0.2 * np.ptp(log.u, axis=0))
     straight = np.mean(np.abs(np.diff(log.y, 2, axis=0)) <= 1e-9 * np.ptp(log.y, axis=0), axis=0)
-    return [log.outputs[j] for j in np.flatnonzero(straight > 0.3)] if smooth.all() else []
+    return [log.outputs[j] for j in np.flatnonzero(straight > 0.3)] if is_smooth(log).all() else []
 
 
 def on_off(log: Log) -> Iterator[Finding]:

@@ -17,7 +17,7 @@ from ddeepc.signals.log import Log
 _SETTLINGS = 5  # a log should last this many settling times
 _NOTHING, _LITTLE = 0.005, 0.04  # of an output's movement
 # A response whose `doubt` is below this stands out clearly from the noise.
-_CLEAR, _CLEAR_IN_A_LOOP = 0.08, 0.2
+_CLEAR, _CLEAR_IN_A_LOOP = 0.08, 0.1
 # Two standard errors of this size would double a gain, or take it away.
 _LARGEST_ERROR = 0.35
 
@@ -147,6 +147,15 @@ def timing(log: Log, model: Model, periods: Periods) -> Iterator[Finding]:
                 else "The proposed horizons cover that."
             ),
         )
+    for name, band in zip(log.inputs, model.dead_bands, strict=False):
+        if band:
+            yield Finding(
+                "dead_band",
+                "note",
+                f"{name} seems to stick: it acts only after it has turned back by about "
+                f"{figure(band, 1)}. The model is of what then acts, and the controller is calmer. "
+                "It may still hunt by that much, so have the actuator looked at.",
+            )
     if dynamics.inverse:
         wrong = max(paths, key=lambda path: path.inverse)
         yield Finding(

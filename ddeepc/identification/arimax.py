@@ -69,6 +69,8 @@ def candidates(data: Increments, output: int, highest: int = HIGHEST_ORDER) -> l
         fit = min(map(_settled, fits), key=_score)
         own = [Candidate(fit, _score(fit))]
         own += _shifted(own[0], min(each.score for each in found + own))
+        if order == 2:
+            own += _wrong_way(own, min(each.score for each in found + own))
         found = sorted(found + own, key=lambda each: each.score)
         fit = min(own, key=lambda each: each.score).fit
         c, paths = fit.signals.c, fit.paths
@@ -97,6 +99,14 @@ def posterior(
     gains = np.array([Linear((fit.model(fit.weights),)).response(COMPARED)[0] for fit in counts])
     central = [*counts][int(np.argmin(distances(gains, gains) @ [*counts.values()]))]
     return central, [draws[k] for k in rng.permutation(count)]
+
+
+def score_with_input(fit: Regression, i: int, values: Array) -> float:
+    """Return the score if input i had had these values. Its prior is chosen anew, and C is not."""
+    old = fit.signals
+    signals = Whitened(old.data.with_input(i, values), old.output, old.c, old.f)
+    path, _ = _best_path(Regression(signals, fit.paths), i, _around(fit, i, _NEAR))
+    return _score(Regression(signals, (*fit.paths[:i], path, *fit.paths[i + 1 :])))
 
 
 def _score(fit: Regression) -> float:
@@ -200,13 +210,15 @@ def _best_path(fit: Regression, i: int, dead_times: range) -> tuple[Path, float]
     return Path(dead_times[late], sizes[size, shape, 0, 0], _ROUGHNESS[shape]), -scores.min()
 
 
+def _around(fit: Regression, i: int, reach: int) -> range:
+    now = fit.paths[i].dead_time
+    return range(max(now - reach, 0), min(now + reach, fit.signals.data.longest) + 1)
+
+
 def _rescanned(fit: Regression, reach: int, prune: bool = True) -> Regression:
     """Choose each input's prior in turn, with a dead time within `reach` of its present one."""
     for i, old in enumerate(fit.paths):
-        near = range(
-            max(old.dead_time - reach, 0), min(old.dead_time + reach, fit.signals.data.longest) + 1
-        )
-        new, gain = _best_path(fit, i, near)
+        new, gain = _best_path(fit, i, _around(fit, i, reach))
         if prune and gain < _path_charge(fit):
             new = old._replace(size=0)
         if new[::2] != old[::2] or not new.size / 5 <= old.size <= 5 * new.size:
@@ -242,6 +254,23 @@ def _shifted(start: Candidate, least: float) -> Iterator[Candidate]:
             least, step = min(least, score), 1 + shift // 4
             if score > max(least + _RULED_OUT, before):
                 break
+
+
+def _wrong_way(found: list[Candidate], least: float) -> list[Candidate]:
+    """An inverse response can pass for dead time too, but has a peak of its own, off that ridge."""
+    fit = min(found, key=lambda each: each.score).fit
+    paths = (Path(max(x.dead_time - _NEAR, 0), x.size, _ROUGHNESS[-1]) for x in fit.paths)
+    seen = {_dead_times(each.fit) for each in found}
+    if _dead_times(fit := Regression(fit.signals, tuple(paths))) in seen:
+        return []
+    start = Candidate(fit := _settled(fit, 0), _score(fit))
+    if start.score > least + 3 * _RULED_OUT:
+        return []
+    return [each for each in (start, *_shifted(start, least)) if _dead_times(each.fit) not in seen]
+
+
+def _dead_times(fit: Regression) -> tuple[int, ...]:
+    return tuple(fit.paths[i].dead_time for i in fit.shown)
 
 
 def _doubt(fit: Regression) -> float:

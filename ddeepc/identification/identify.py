@@ -8,6 +8,7 @@ from threadpoolctl import threadpool_limits
 
 from ddeepc.errors import DeePCError, whole
 from ddeepc.identification.arimax import candidates, posterior
+from ddeepc.identification.backlash import at_the_valves, dead_bands
 from ddeepc.identification.causality import Causes, advanced, causes
 from ddeepc.identification.dynamics import Dynamics
 from ddeepc.identification.halves import in_halves
@@ -82,6 +83,10 @@ def identify(
         log = advanced(log) if same_row else log
         data, seeds = Increments(log), rng.spawn(len(log.outputs))
         fits, linear, plausible = _fitted([data] * len(seeds), seeds)
+        bands = dead_bands(fits, len(given.inputs) * feedback)
+        if bands.any():
+            data = Increments(log := at_the_valves(log, bands))
+            fits, linear, plausible = _fitted([data] * len(seeds), seeds)
         errors = np.array([fit.errors for fit in fits])
         if feedback and len(fits) > 1:
             apart = [data.given_others(errors, j) for j in range(len(fits))]
@@ -117,6 +122,7 @@ def identify(
         same_row=same_row,
         dynamics=dynamics,
         held_out=held_out and held_out.unscaled(y_scale),
+        dead_bands=tuple((bands * u_scale.span).tolist()),
     )
 
 

@@ -56,6 +56,8 @@ class Model:
     """Whether y[k] already shows u[k]. The fits then take each input one row earlier."""
     dynamics: Dynamics
     held_out: HeldOut | None
+    dead_bands: tuple[float, ...] = ()
+    """By how much each input must turn back before it acts. The fits are to what then acted."""
 
     @property
     def nonlinear(self) -> bool:
@@ -135,20 +137,24 @@ class Model:
     def response_error(self) -> float:
         """Return how poorly the log fixes the step responses, as a share of their own size.
 
-        It is taken in the worst combination of inputs, early or late, whichever is known better.
+        It is taken in the worst combination of outputs, early or late, whichever is known better.
+        No controller steers every combination of more outputs than inputs, so those count singly.
         """
+        m, p = len(self.inputs), len(self.outputs)
         first = max(self.dynamics.dead_time, self.dynamics.inverse) + 1
         rows = first + int(np.clip(self.dynamics.settling - first, 8, 60))
-        best, *others = (
-            each.steps(rows)[first:, :, : len(self.inputs)]
-            for each in (self.linear, *self.plausible)
+        steps = np.array(
+            [each.steps(rows)[first:, :, :m] for each in (self.linear, *self.plausible)]
         )
-        # An output that the inputs cannot move by itself is another finding's matter.
-        inverse = np.linalg.pinv(best, rcond=0.02)
-        errors = np.linalg.norm((np.array(others) - best) @ inverse, 2, axis=(2, 3))
-        # In a dead time all fits agree on nothing.
-        sizes = np.linalg.norm(best, axis=(1, 2))
-        return float(np.median(errors, axis=0)[sizes >= 1e-3 * sizes.max()].min() / 0.6745)
+        found = [0.0]
+        for best, *others in np.split(steps, p if p > m else 1, axis=2):
+            # An output that the inputs cannot move by itself is another finding's matter.
+            inverse = np.linalg.pinv(best, rcond=0.02)
+            errors = np.linalg.norm((np.array(others) - best) @ inverse, 2, axis=(2, 3))
+            # In a dead time all fits agree on nothing.
+            sizes = np.linalg.norm(best, axis=(1, 2))
+            found.append(np.median(errors, axis=0)[sizes >= 1e-3 * sizes.max()].min() / 0.6745)
+        return float(max(found))
 
     def rescaled(self, u_scale: Scale, y_scale: Scale) -> "Model":
         """Return the same model on other scales of its inputs and outputs."""

@@ -38,7 +38,8 @@ class Increments:
         changes = np.diff(np.hstack([log.u, noisy]), axis=0, prepend=0)
         changes[starts] = 0
         table = np.zeros((changes.shape[1], len(log) + shifts[-1]))
-        table[:, np.arange(len(log)) + np.repeat(shifts, lengths)] = changes.T
+        self._places = np.arange(len(log)) + np.repeat(shifts, lengths)
+        table[:, self._places] = changes.T
         self.u, self.y = np.vsplit(table, [len(log.inputs)])
         # The first rows answer moves from before the log, unless the inputs seldom move at all.
         moves = np.add.reduceat(changes[:, : len(log.inputs)].any(axis=1), starts, dtype=int)
@@ -53,6 +54,14 @@ class Increments:
         """Where the regression's rows are in `u` and `y`, and in the log."""
         self.nuisance = self.y[:0]
         """Further regressors, whose weights are of no interest."""
+
+    def with_input(self, i: int, values: Array) -> "Increments":
+        """Return them with other values for input i. The rows stay, so that fits compare."""
+        changes, found = np.diff(values, prepend=0), copy(self)
+        changes[[*self.log.starts]] = 0
+        found.u = self.u.copy()
+        found.u[i, self._places] = changes
+        return found
 
     def given_others(self, errors: Array, output: int) -> "Increments":
         """Return them with the past of the other outputs' innovations as a nuisance.

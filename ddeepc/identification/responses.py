@@ -17,6 +17,7 @@ _PROMPT, _SOON = 0.65, 12  # a prompt response makes this share of its first row
 # The plausible models know nothing of sticky valves and compression. These widen their spread, and
 # add a share of the gain. They were chosen on benchmarks/verdicts.py.
 _WIDER, _BIAS = 1.3, 0.05
+_TENTH = 1.28  # standard deviations, beyond which a tenth of the draws lie
 _BEGINNING = 40  # rows, by which a response that never settles is measured
 
 
@@ -47,7 +48,12 @@ class Response:
     def interval(self) -> tuple[float, float]:
         """Where the true gain lies in nine cases of ten."""
         down, up = (1.645 * math.hypot(_WIDER * each, _BIAS * self.gain) for each in self.spread)
-        return self.gain - down, self.gain + up
+        ends = [self.gain - down, self.gain + up]
+        # Where nine in ten agree on the sign, widening does not take that away.
+        inner = int(self.gain < 0)
+        if (left := 1 - _TENTH * self.spread[inner] / (abs(self.gain) + 1e-300)) > 0:
+            ends[inner] = max(ends[inner], self.gain * left / 2, key=lambda end: end * self.gain)
+        return ends[0], ends[1]
 
 
 def read_responses(
@@ -95,7 +101,7 @@ def read_responses(
                     rise=max(int(np.argmax(np.abs(path) >= peak / 2)) - dead, 0),
                     settling=float(unsettled + 1) if settles else math.inf,
                     inverse=int(np.flatnonzero(wrong).max(initial=0)),
-                    spread=tuple((reach / 1.28 * units[j, i]).tolist()),
+                    spread=tuple((reach / _TENTH * units[j, i]).tolist()),
                     doubt=float(doubt),
                     prompt=prompt,
                 )

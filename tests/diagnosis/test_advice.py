@@ -247,6 +247,7 @@ def test_no_finding_that_advises_is_left_out():
         "untried_moves",
     }
     assert codes - followed == {
+        "dead_band",
         "integrating",
         "inverse_response",
         "offset",

@@ -181,3 +181,19 @@ def test_check_gives_the_verdict_that_only_the_controller_shows(check):
     controller = ddeepc.fit(Log(frame.u, frame.y), u_limits=limits)
     assert verdict == controller.verdict == "doubtful"
     assert found["limits_outside_data"] in controller.reasons
+
+
+@pytest.mark.parametrize("flaws", [[], ["sticky valve"]])
+def test_a_valve_that_sticks_is_named_and_the_model_is_of_its_position(flaws):
+    case, log = logged(398, "routine", flaws)
+    diagnosis = diagnose(log)
+    (path,) = diagnosis.dynamics.responses
+    assert ("dead_band" in codes(diagnosis, "note")) == bool(flaws)
+    assert path.gain == pytest.approx(case.true_gain(path, 1), rel=0.1)
+    assert case.is_sound(ddeepc.fit(log, u_limits=(-1, 1), model=diagnosis.model, network=False))
+
+
+def test_an_inverse_response_that_a_smooth_log_hides_is_among_the_plausible_models():
+    model = ddeepc.identify(Case(319).log())
+    starts = [each.steps(8).min() for each in model.plausible]
+    assert min(starts) < -0.02 and max(starts) == 0
