@@ -227,12 +227,12 @@ def fingerprint(log: Log) -> str:
 
 
 def remembered(function: Callable[[Log], Result]) -> Callable[[Log], Result]:
-    """Keep a function's latest results by the log's `fingerprint`: many fits may share one log."""
-    kept: dict[str, Result] = {}
+    """Keep a function's latest results by the log's signals and modes: many fits may share one log."""
+    kept: dict[Any, Result] = {}
 
     @wraps(function)
     def recall(log: Log) -> Result:
-        key = fingerprint(log)
+        key = fingerprint(log), *(mode.tobytes() for mode in log.automatic.values())
         if (result := kept.get(key)) is None:
             if len(kept) >= _REMEMBERED:
                 kept.clear()
