@@ -29,27 +29,35 @@ CASES = {
 }
 
 
-def step_test(seed):
-    """Each input takes random levels, for 1.5 to 10 hours each."""
+def step_test(seed, upset=None):
+    """Each input takes random levels, for 1.5 to 10 hours each.
+
+    During an `upset`, they are added to the commands of Ricker's scheme.
+    """
     rng, plant = np.random.default_rng(seed), Eastman(2 * seed + 1)
     turns = rng.integers(15, 100, (TEST_ROWS, len(USUAL))).cumsum(axis=0)
     levels = (
         rng.uniform(-1, 1, TEST_ROWS)[np.searchsorted(own, np.arange(TEST_ROWS))] for own in turns.T
     )
     u, y = USUAL + STEPS * np.column_stack([*levels]), []
+    scheme, wanted = Ricker(), np.array([*SET_POINTS.values()])
     for row in u:
         y.append(plant.outputs())
-        plant.hold(row)
+        if upset:
+            row[:] = scheme.control(plant, wanted, upset, (row - USUAL).tolist())
+        else:
+            plant.hold(row)
     return ddeepc.Log(u, y, 3600 * ROW, inputs=[*USUAL_INPUTS], outputs=[*SET_POINTS, *RANGES])
 
 
-def fit(log):
+def fit(log, **more):
     return ddeepc.fit(
         resample(log, propose_period(log)),
         u_limits=tuple(LIMITS),
         y_limits=RANGES,
         output_weights=[name in SET_POINTS for name in log.outputs] * np.ones(1),
         input_targets={name: USUAL_INPUTS[name] for name in ("Psp", "Tsp")},
+        **more,
     )
 
 

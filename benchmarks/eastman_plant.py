@@ -103,12 +103,21 @@ class Ricker:
         self.gas = Pi(RICKER.ya, ROW), Pi(RICKER.yac, ROW)
         _, _, self.a, self.c, *self.others = USUAL_INPUTS.values()
 
-    def control(self, plant, wanted, upset):
+    def control(self, plant, wanted, upset, added=(0,) * 6):
+        """Run a row, with a test's steps `added` to the commands. Return their mean."""
         a, both = (100 * x for x in map(Pi.move, self.gas, wanted[2:] - plant.outputs()[2:4]))
         self.a, self.c = np.clip(self.a + a, 0, 1), self.c + both - a
 
+        given = []
+
         def inputs(read):
             index, trim = 100 + self.index(wanted[0] - read[17]), self.trim(wanted[1] - read[40])
-            return index, trim, self.a, self.c, *self.others
+            u = [
+                *map(float.__add__, map(float, (index, trim, self.a, self.c, *self.others)), added)
+            ]
+            u[2] = min(max(u[2], 0), 1)
+            given.append(u)
+            return u
 
         plant.advance(inputs, upset, wanted[1] - SET_POINTS["G"])
+        return np.mean(given, axis=0)

@@ -1,6 +1,6 @@
 """`ddeepc.fit`: identify, train, and judge."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +13,7 @@ from ddeepc.errors import DeePCError
 from ddeepc.evaluation.assessment import assess
 from ddeepc.files import StrPath
 from ddeepc.identification.identify import identify, long_enough
+from ddeepc.identification.knowledge import checked
 from ddeepc.identification.model import Model
 from ddeepc.methods import train
 from ddeepc.progress import OnProgress
@@ -27,6 +28,7 @@ def fit(
     method: str = "deep_rollout",
     *,
     model: Model | None = None,
+    known: Mapping[str, Any] | None = None,
     u_limits: Any = None,
     y_limits: Any = None,
     rate_limits: Any = None,
@@ -54,6 +56,8 @@ def fit(
         or "gamma_ddpc". Only deep_rollout uses the logs' measured disturbances.
     model : Model
         What `identify` gave for these logs; by default it is called here.
+    known : dict
+        What the model must obey, as `identify` takes it.
     u_limits, y_limits : (low, high), or {name: (low, high)}, in the plant's units
         Each side is one number for all columns or one each; None or infinity for no limit.
         Input limits always hold. Output limits soften when they cannot be met.
@@ -102,8 +106,15 @@ def fit(
             f"model is {model!r}, but the log is {log}. Give what ddeepc.identify returns for a "
             "log with the same columns and period, or leave it out."
         )
+    stated = checked(known, log.inputs + log.disturbances, log.outputs)
+    if model is not None and known is not None and stated != model.known:
+        raise DeePCError(
+            "model was identified with another `known`. Give the same to both, or leave model out."
+        )
     # Called only once the arguments have been checked, since it takes seconds.
-    identified = cache(lambda: model or identify(everything, seed=seed, progress=progress))
+    identified = cache(
+        lambda: model or identify(everything, known=stated, seed=seed, progress=progress)
+    )
     controller = train(
         log,
         identified,

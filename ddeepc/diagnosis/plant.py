@@ -86,6 +86,12 @@ def links(log: Log, model: Model, periods: Periods, step_test: bool) -> Iterator
         )
 
 
+def contradicted(model: Model) -> Iterator[Finding]:
+    for words in model.contradictions:
+        remedy = "The model obeys the statement. Check it and its units, or test that response."
+        yield Finding("contradicted", "doubtful", f"{words} {remedy}")
+
+
 def _has_sign(path: Response) -> bool:
     return math.isinf(path.settling) or math.prod(path.interval) > 0
 

@@ -138,6 +138,7 @@ def diagnose(
     step_test = len(seldom) == len(log.inputs)
     findings = [
         *seldom,
+        *plant.contradicted(model),
         *inputs.excitation(part, dynamics.t_ini + dynamics.horizon, model.feedback, step_test),
         *inputs.on_off(recorded),
         *loops.loops(recorded, model),

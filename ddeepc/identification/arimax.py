@@ -21,6 +21,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ddeepc.identification.knowledge import Known
 from ddeepc.identification.linear import COMPARED, Arimax, Linear, distances
 from ddeepc.identification.regression import (
     HIGHEST_ORDER,
@@ -31,6 +32,7 @@ from ddeepc.identification.regression import (
     from_differences,
     inverse,
     kernel_root,
+    root,
 )
 from ddeepc.signals.log import Array
 
@@ -42,6 +44,7 @@ _SIZES = np.logspace(0, 12, 25)  # from a path that is as strong as the noise, u
 _ORDER = 12.0
 _NEAR = 16  # rows by which a higher order may change a dead time at once
 _RULED_OUT = 10.0  # odds of 150 to 1
+_BARRED = 1e7  # the charge for a fit that is not as is known
 _FORGETTING = 0.9995  # C's roots stay within this radius, so that the predictor forgets its start
 # The C of slow lags under white noise. The first order may see nothing of such a plant.
 _SLOW: Array = np.poly([0.99, 0.97, 0.9]).astype(float)
@@ -57,12 +60,12 @@ class Candidate(NamedTuple):
 
 def candidates(data: Increments, output: int, highest: int = HIGHEST_ORDER) -> list[Candidate]:
     """Return the orders and dead times that were tried, each with its best fit; the best first."""
-    c, paths = np.array([1, -0.5]), (Path(0, 0, 1),) * len(data.u)
+    c, paths = np.array([1, -0.5]), _at(data, (Path(0, 0, 1),) * len(data.u), 0)
     found: list[Candidate] = []
     for order in range(1, highest + 1):
         reach = data.longest if order < 3 else _NEAR
         # The likelihood has more than one peak, so the new root of C starts fast, and then slow.
-        guesses: list[Array] = [np.convolve(c, [1, -root]) for root in (0.3, 0.9)]
+        guesses: list[Array] = [np.convolve(c, [1, -pole]) for pole in (0.3, 0.9)]
         guesses += [_SLOW] * (order == 2)
         starts = (Whitened(data, output, guess, np.ones(1)) for guess in guesses)
         fits = (_rescanned(Regression(start, paths), reach, False) for start in starts)
@@ -101,6 +104,14 @@ def posterior(
     return central, [draws[k] for k in rng.permutation(count)]
 
 
+def would_show(fit: Regression, i: int, known: Known) -> bool:
+    """Say whether the log would have shown a path from input i, had it the least known gain."""
+    lags = fit.signals.lagged(i, fit.lags(fit.paths[i].dead_time)).mean(axis=0)
+    own = lags - lags @ fit.table.T @ fit.inverse @ fit.table
+    total = known.least[i] * fit.lead(known) @ np.r_[fit.weights, 1]
+    return bool(total**2 * (own @ own) > 5 * _RULED_OUT * _doubt(fit) * fit.variance)
+
+
 def score_with_input(fit: Regression, i: int, values: Array) -> float:
     """Return the score if input i had had these values. Its prior is chosen anew, and C is not."""
     old = fit.signals
@@ -114,7 +125,8 @@ def _score(fit: Regression) -> float:
     volume = np.linalg.slogdet(fit.gram)[1] - np.linalg.slogdet(fit.gram[:n, :n])[1]
     paths = volume - np.log(fit.prior[n:]).sum() + len(fit.shown) * _path_charge(fit)
     rough = sum(fit.paths[i].roughness > _ROUGHNESS[0] for i in fit.shown)
-    return float(fit.deviance + paths + _ROUGH * rough + _order_charge(fit))
+    barred = _BARRED * fit.runs_away(fit.weights)
+    return float(fit.deviance + paths + _ROUGH * rough + _order_charge(fit) + barred)
 
 
 def _order_charge(fit: Regression) -> float:
@@ -202,8 +214,11 @@ def _best_path(fit: Regression, i: int, dead_times: range) -> tuple[Path, float]
     values, vectors = np.linalg.eigh(roots @ gram[taps[:, :, None], taps[:, None]] @ roots)
     largest = np.abs(values).max(axis=(1, 2), keepdims=True) + 1e-200
     values, sizes = np.maximum(values, 1e-13 * largest), _SIZES[:, None, None, None] / largest
-    along = (pull[taps][:, None] @ roots @ vectors)[:, :, 0] ** 2
-    explained = (along * sizes / (1 + sizes * values)).sum(axis=3) / loss
+    along = (pull[taps][:, None] @ roots @ vectors)[:, :, 0]
+    weights = along * sizes / (1 + sizes * values)
+    explained = (along * weights).sum(axis=3) / loss
+    if sign := fit.signals.data.known.signs[i]:
+        explained *= sign * (weights * vectors.sum(axis=2)).sum(axis=3) > 0
     scores = fit.signals.freedom * np.log(np.maximum(1 - explained, 1e-12))
     scores += np.log1p(sizes * values).sum(axis=3) + _ROUGH * (_ROUGHNESS[0] < _ROUGHNESS)[:, None]
     size, shape, late = np.unravel_index(scores.argmin(), scores.shape)
@@ -211,15 +226,27 @@ def _best_path(fit: Regression, i: int, dead_times: range) -> tuple[Path, float]
 
 
 def _around(fit: Regression, i: int, reach: int) -> range:
-    now = fit.paths[i].dead_time
-    return range(max(now - reach, 0), min(now + reach, fit.signals.data.longest) + 1)
+    first, last = (_at(fit.signals.data, fit.paths, way)[i].dead_time for way in (-reach, reach))
+    return range(first, last + 1)
+
+
+def _at(data: Increments, paths: tuple[Path, ...], shift: int) -> tuple[Path, ...]:
+    """Return the paths so many rows later, as far as the log and what is known allow."""
+    return tuple(
+        path._replace(dead_time=int(min(max(path.dead_time + shift, low), high, data.longest)))
+        for path, (low, high) in zip(paths, data.known.dead_times.tolist(), strict=True)
+    )
 
 
 def _rescanned(fit: Regression, reach: int, prune: bool = True) -> Regression:
     """Choose each input's prior in turn, with a dead time within `reach` of its present one."""
-    for i, old in enumerate(fit.paths):
-        new, gain = _best_path(fit, i, _around(fit, i, reach))
-        if prune and gain < _path_charge(fit):
+    known = fit.signals.data.known
+    for i in np.flatnonzero(known.acting).tolist():
+        old, (new, gain) = fit.paths[i], _best_path(fit, i, _around(fit, i, reach))
+        if known.least[i]:  # the prior must allow for a path that the log hardly shows
+            total = known.least[i] * fit.lead(known) @ np.r_[fit.weights, 1]
+            new = new._replace(size=max(new.size, total**2 / fit.order / fit.variance))
+        elif prune and gain < _path_charge(fit):
             new = old._replace(size=0)
         if new[::2] != old[::2] or not new.size / 5 <= old.size <= 5 * new.size:
             fit = Regression(fit.signals, (*fit.paths[:i], new, *fit.paths[i + 1 :]), fit)
@@ -240,16 +267,10 @@ def _shifted(start: Candidate, least: float) -> Iterator[Candidate]:
         (fit, score, step), shift = start, 0
         while fit.shown:
             shift, before = shift + step, score
-            times = np.clip(
-                [path.dead_time + way * step for path in fit.paths], 0, fit.signals.data.longest
-            )
-            if all(times[i] == fit.paths[i].dead_time for i in fit.shown):
+            paths = _at(fit.signals.data, fit.paths, way * step)
+            if all(paths[i] == fit.paths[i] for i in fit.shown):
                 break
-            paths = (
-                path._replace(dead_time=int(time))
-                for path, time in zip(fit.paths, times, strict=True)
-            )
-            fit = _settled(Regression(fit.signals, tuple(paths)), 0)
+            fit = _settled(Regression(fit.signals, paths), 0)
             yield Candidate(fit, score := _score(fit), step)
             least, step = min(least, score), 1 + shift // 4
             if score > max(least + _RULED_OUT, before):
@@ -259,7 +280,8 @@ def _shifted(start: Candidate, least: float) -> Iterator[Candidate]:
 def _wrong_way(found: list[Candidate], least: float) -> list[Candidate]:
     """An inverse response can pass for dead time too, but has a peak of its own, off that ridge."""
     fit = min(found, key=lambda each: each.score).fit
-    paths = (Path(max(x.dead_time - _NEAR, 0), x.size, _ROUGHNESS[-1]) for x in fit.paths)
+    early = _at(fit.signals.data, fit.paths, -_NEAR)
+    paths = (each._replace(roughness=_ROUGHNESS[-1]) for each in early)
     seen = {_dead_times(each.fit) for each in found}
     if _dead_times(fit := Regression(fit.signals, tuple(paths))) in seen:
         return []
@@ -288,16 +310,11 @@ def _draw(fit: Regression, variance: float, rng: np.random.Generator) -> Arimax:
     """Draw C from Laplace's approximation, as far as that holds. Then draw A and B, given C."""
     own = np.s_[-fit.signals.size :]
     push = rng.normal(size=fit.signals.size)
-    change = _root(variance * inverse(fit.linearised[1])[own, own]) @ push
+    change = root(variance * inverse(fit.linearised[1])[own, own]) @ push
     for share in 1, 0.5, 0.25, 0:
         other = _with_noise(fit, share * change)
         if other.loss - fit.loss < variance * (push @ push + 4):
             break
-    spread = _root(variance * other.inverse)
-    return other.model(other.weights + spread @ rng.normal(size=len(spread)))
-
-
-def _root(covariance: Array) -> Array:
-    size = np.sqrt(np.abs(covariance.diagonal())) + 1e-150
-    values, vectors = np.linalg.eigh(covariance / size / size[:, None])
-    return size[:, None] * vectors * np.sqrt(values.clip(0))
+    spread = root(variance * other.inverse)
+    drawn = other.obeying(other.weights + spread @ rng.normal(size=len(spread)), other.inverse)
+    return fit.model(fit.weights) if other.runs_away(drawn) else other.model(drawn)

@@ -1,7 +1,9 @@
 """`ddeepc.identify`."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -10,9 +12,11 @@ from ddeepc.errors import DeePCError, whole
 from ddeepc.identification.arimax import candidates, posterior
 from ddeepc.identification.backlash import at_the_valves, dead_bands
 from ddeepc.identification.causality import Causes, advanced, causes
+from ddeepc.identification.contradictions import Unaided
 from ddeepc.identification.dynamics import Dynamics
 from ddeepc.identification.halves import in_halves
 from ddeepc.identification.held_out import HeldOut
+from ddeepc.identification.knowledge import Known, Statements, checked
 from ddeepc.identification.linear import Linear
 from ddeepc.identification.model import Model
 from ddeepc.identification.regression import Increments, Regression
@@ -22,6 +26,7 @@ from ddeepc.identification.state_space import StateSpace
 from ddeepc.progress import OnProgress, Progress
 from ddeepc.signals.excerpt import excerpt
 from ddeepc.signals.log import (
+    Array,
     Log,
     changed,
     disturbances_as_inputs,
@@ -40,7 +45,11 @@ _PAST = 30  # rows beyond the dead time that set a nonlinear model's state
 
 
 def identify(
-    log: Log | Sequence[Log], *, seed: int = 0, progress: OnProgress | None = None
+    log: Log | Sequence[Log],
+    *,
+    known: Mapping[str, Any] | None = None,
+    seed: int = 0,
+    progress: OnProgress | None = None,
 ) -> Model:
     """Learn a model of the plant from its logs, which may have been taken under feedback.
 
@@ -50,6 +59,10 @@ def identify(
     Parameters
     ----------
     log : Log or list of Log
+    known : dict, by output
+        What every model must obey, as in ``{"level": {"integrates": True, "gain": {"feed": (0,
+        None), "steam": 0}, "dead_time": {"feed": (20, 40)}}}``. Each entry is a number or (low,
+        high). A gain of 0 is no response at all, and an integrator's is per unit of time.
     seed : int
         The same logs and seed give the same model.
     progress : callable
@@ -64,6 +77,7 @@ def identify(
     array([0. , 0. , 1. , 1.5])
     """
     given, rng = join(log), np.random.default_rng(whole("seed", seed, 0, 2**32 - 1))
+    stated = checked(known, given.inputs + given.disturbances, given.outputs)
     if not long_enough(given):
         longest = longest_experiment(given)
         raise DeePCError(
@@ -81,18 +95,20 @@ def identify(
         log, u_scale, y_scale = _prepared(given, _ROWS)
         feedback, same_row, _ = links = causes(log, len(given.inputs))
         log = advanced(log) if same_row else log
-        data, seeds = Increments(log), rng.spawn(len(log.outputs))
-        fits, linear, plausible = _fitted([data] * len(seeds), seeds)
+        units, seeds = y_scale.span[:, None] / u_scale.span, rng.spawn(len(log.outputs))
+        read = partial(read_responses, rows=_shown_rows(log), units=units, causes=links)
+        knowledge, against = _weighed(stated, log, units, read, seed)
+        data = [*map(Increments(log).knowing, knowledge)]
+        fits, linear, plausible = _fitted(data, seeds)
         bands = dead_bands(fits, len(given.inputs) * feedback)
         if bands.any():
-            data = Increments(log := at_the_valves(log, bands))
-            fits, linear, plausible = _fitted([data] * len(seeds), seeds)
+            data = [*map(Increments(log := at_the_valves(log, bands)).knowing, knowledge)]
+            fits, linear, plausible = _fitted(data, seeds)
         errors = np.array([fit.errors for fit in fits])
         if feedback and len(fits) > 1:
-            apart = [data.given_others(errors, j) for j in range(len(fits))]
-            _, linear, plausible = _fitted(apart, seeds)
-        units = y_scale.span[:, None] / u_scale.span
-        responses = read_responses(linear, plausible, _shown_rows(log), units, links)
+            data = [each.given_others(errors, j) for j, each in enumerate(data)]
+            _, linear, plausible = _fitted(data, seeds)
+        responses = read(linear, plausible)
         dynamics = Dynamics.of(responses, len(given.inputs))
         longest = longest_experiment(log)
         past = min(_PAST + dynamics.dead_time, longest // 4)
@@ -122,8 +138,37 @@ def identify(
         same_row=same_row,
         dynamics=dynamics,
         held_out=held_out and held_out.unscaled(y_scale),
+        known=stated,
+        contradictions=tuple(against),
         dead_bands=tuple((bands * u_scale.span).tolist()),
     )
+
+
+def _weighed(
+    stated: Statements, log: Log, units: Array, read: Callable[..., list[Response]], seed: int
+) -> tuple[list[Known], list[str]]:
+    """Return what each output's fit is to obey, and where the scaled log contradicts that."""
+    knowledge = [
+        Known.of(stated.get(name, {}), log.inputs, each, log.period)
+        for name, each in zip(log.outputs, units, strict=True)
+    ]
+    against: list[str] = []
+    if not stated:
+        return knowledge, against
+    data = Increments(log)
+    for name, known in zip(log.outputs, knowledge, strict=True):
+        if (rows := known.dead_times[:, 0].max()) > data.longest:
+            raise DeePCError(
+                f"A dead time of {name} is stated as {rows:.0f} rows or more, and this log can "
+                f"show {data.longest}. Check its unit, log for longer, or choose a longer period."
+            )
+    fits, *models = _fitted([data] * len(units), np.random.default_rng(seed).spawn(len(units)))
+    responses = read(*models)
+    for j, fit in enumerate(fits):
+        unaided = Unaided(fit, [path for path in responses if path.output == j], units[j])
+        against += unaided.contradictions(knowledge[j])
+        knowledge[j] = unaided.adjusted(knowledge[j])
+    return knowledge, against
 
 
 def _fitted(

@@ -1,7 +1,7 @@
 """The model of a plant that `ddeepc.identify` returns."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from ddeepc.errors import DeePCError
 from ddeepc.identification.causality import advanced, advanced_rows
 from ddeepc.identification.dynamics import Dynamics
 from ddeepc.identification.held_out import HeldOut
+from ddeepc.identification.knowledge import Statements
 from ddeepc.identification.linear import Linear
 from ddeepc.identification.simulator import Simulator
 from ddeepc.identification.state_space import StateSpace
@@ -58,6 +59,10 @@ class Model:
     held_out: HeldOut | None
     dead_bands: tuple[float, ...] = ()
     """By how much each input must turn back before it acts. The fits are to what then acted."""
+    known: Statements = field(default_factory=dict)
+    """What all its fits obey."""
+    contradictions: tuple[str, ...] = ()
+    """Where the log says otherwise."""
 
     @property
     def nonlinear(self) -> bool:

@@ -6,20 +6,23 @@ feedback cannot bias and which stay bounded on an unstable plant. With that gain
 simulation's, which weigh the slow responses more. All values here are standardised.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
 from numpy.typing import NDArray
 
 from ddeepc.identification.halves import in_halves
+from ddeepc.identification.knowledge import Known
 from ddeepc.identification.linear import FADING, Linear
 from ddeepc.identification.state_space import StateSpace
 from ddeepc.signals.log import Array, Log
 
 Rows = NDArray[np.intp]
+Marks = NDArray[np.bool_]
 _UNITS = 10
 MOST_WEIGHTS = 700  # an iteration's time grows as their square
 _NEGLIGIBLE = 3e-3  # a Hankel singular value, as a share of the largest
@@ -45,13 +48,15 @@ class Shape(NamedTuple):
     states: Array
     """The linear model's in each row."""
     observer: bool
+    causes: Marks
+    """For each state, the inputs that may move it."""
 
     @classmethod
-    def of(cls, log: Log, model: Linear, noise: Array) -> "Shape":
-        (m, p), (early, dead_times) = (log.u.shape[1], log.y.shape[1]), _without_dead_time(model)
-        full = early.state_space(noise).outer
-        size = full.shape[1]
-        a, b, c = _balanced(full[:size].T, full[size : size + m].T, np.eye(p, size), model.growth)
+    def of(cls, log: Log, model: Linear, noise: Array, known: Sequence[Known]) -> "Shape":
+        acting, (m, p) = np.array([each.acting for each in known]), (len(log.u.T), len(log.y.T))
+        soonest = np.min([each.dead_times[:, 0] for each in known], 0, initial=1e9, where=acting)
+        early, dead_times = _without_dead_time(model, soonest)
+        a, b, c, causes = _reduced(early.state_space(noise), acting, model.growth)
         transition = scipy.linalg.block_diag(np.zeros((p, p)), a, FADING * np.eye(p))
         transition[:p, p:] = np.hstack([c @ a, np.eye(p)])
         driven, n = np.vstack([c @ b, b, np.zeros((p, m))]), len(transition)
@@ -70,14 +75,32 @@ class Shape(NamedTuple):
         states = np.vstack([plain.follow(u[piece], log.y[piece], noise)[0] for piece in pieces])
         units = np.r_[np.ones(p), states[:, p:].std(axis=0) + 1e-9]
         outer = np.r_[units, np.ones(m + 1 + p)][:, None] * outer / units
-        return cls(plain._replace(outer=outer), u, log.y, dead_times, states / units, True)
+        causes = np.vstack([acting, causes, np.zeros_like(acting)])
+        return cls(plain._replace(outer=outer), u, log.y, dead_times, states / units, True, causes)
 
     def for_simulation(self) -> "Shape":
         (n, _, p), (outer, inner, start) = self.linear.sizes, self.linear
         outer = np.delete(outer, np.s_[n - p : n], axis=0)[:, :-p]
         outer[-p:] = 0
         linear = StateSpace(outer, inner[p:], start[:, :-p])
-        return self._replace(linear=linear, states=self.states[:, :-p], observer=False)
+        fewer: Any = {"states": self.states[:, :-p], "causes": self.causes[:-p]}
+        return self._replace(linear=linear, observer=False, **fewer)
+
+    def links(self) -> tuple[Marks, Marks, Marks]:
+        """Say which weights of a `StateSpace` may be other than 0.
+
+        Nothing that an input may move feeds what it may not. So a zero holds exactly.
+        """
+        _, m, p = self.linear.sizes
+        kinds = np.unique(self.causes[:p], axis=0)
+        units, inputs = kinds[np.arange(_UNITS) % len(kinds)], np.eye(m + 1, m, dtype=bool)
+        sources = np.vstack([self.causes, inputs])
+
+        def feeds(these: Marks, those: Marks) -> Marks:
+            return ~(these @ ~those.T)
+
+        outer = feeds(np.vstack([sources, units, np.zeros((p, m), bool)]), self.causes)
+        return outer, feeds(sources, units), feeds(np.vstack([sources[:p], inputs]), self.causes)
 
     @property
     def size(self) -> int:
@@ -88,14 +111,14 @@ def _weights(n: int, m: int, p: int) -> int:
     return (n + m + 1) * (n + _UNITS) + n * (_UNITS + p)
 
 
-def _without_dead_time(model: Linear) -> tuple[Linear, Rows]:
+def _without_dead_time(model: Linear, soonest: Array) -> tuple[Linear, Rows]:
     """Return the model less each input's least dead time, and those times."""
     begun = np.array(
         [np.where(each.b.any(axis=1), (each.b != 0).argmax(axis=1), 0) for each in model.outputs]
     )
     least = np.where(begun > 0, begun, begun.max(axis=0)).min(axis=0)
     # An estimate may be too long by a row, and by the lags that passed for dead time.
-    times = (0.8 * least - 2).clip(0).astype(np.intp)
+    times = np.maximum(0.8 * least - 2, np.minimum(soonest, least - 1)).clip(0).astype(np.intp)
     shifted = (
         np.array([np.roll(b, -k) for b, k in zip(each.b, times, strict=True)])
         for each in model.outputs
@@ -105,16 +128,29 @@ def _without_dead_time(model: Linear) -> tuple[Linear, Rows]:
     ), times
 
 
-def _balanced(a: Array, b: Array, c: Array, growth: float) -> tuple[Array, Array, Array]:
+def _reduced(full: StateSpace, acting: Marks, growth: float) -> tuple[Array, Array, Array, Marks]:
+    """Return A, B, C and the states' causes. Outputs with the same causes share their states."""
+    (n, m, p), (kinds, own) = full.sizes, np.unique(acting, axis=0, return_inverse=True)
+    room = sum(_weights(2 * p + k, m, p) <= MOST_WEIGHTS for k in range(1, n + 1)) // len(kinds)
+    a, b = full.outer[:n].T, full.outer[n : n + m].T
+    parts = [
+        _balanced(a, b * kind, np.eye(p, n) * (own == k)[:, None], growth, room)
+        for k, kind in enumerate(kinds)
+    ]
+    transitions, driven, seen = zip(*parts, strict=True)
+    causes = np.repeat(kinds, [*map(len, driven)], axis=0)
+    return scipy.linalg.block_diag(*transitions), np.vstack(driven), np.hstack(seen), causes
+
+
+def _balanced(a: Array, b: Array, c: Array, growth: float, room: int) -> tuple[Array, Array, Array]:
     """Return the balanced truncation, with a discount that makes it apply to any plant."""
-    (p, _), m, damped = c.shape, b.shape[1], 0.98 * a / max(growth, 1)
+    damped = 0.98 * a / max(growth, 1)
     roots = []
     for power, seen in (damped.T, b.T), (damped, c):
         for _ in range(9):  # each turn doubles the rows
             seen, power = np.linalg.qr(np.vstack([seen, seen @ power])).R, power @ power
         roots.append(seen)
     left, values, right = np.linalg.svd(roots[1] @ roots[0].T)
-    room = sum(_weights(2 * p + k, m, p) <= MOST_WEIGHTS for k in range(1, len(values) + 1))
     kept = np.s_[: max(min((values > _NEGLIGIBLE * values[0]).sum(), room), 1)]
     into = (left[:, kept] / np.sqrt(values[kept] + 1e-30)).T @ roots[1]
     back = roots[0].T @ (right[kept].T / np.sqrt(values[kept] + 1e-30))
@@ -152,6 +188,7 @@ class Fit:
         units[:-1] /= np.sqrt(len(inner))
         n, _, p = shape.linear.sizes
         units[n - p : n] *= not shape.observer
+        units *= shape.links()[1]
         weights = StateSpace(np.insert(outer, [len(inner)] * _UNITS, 0, axis=0), units, start)
         return cls(shape, chosen, weights, weights, shape.states)
 
@@ -162,11 +199,12 @@ class Fit:
     def model(self) -> StateSpace:
         rows = np.concatenate([np.arange(*cut) for cut in self.cuts])
         known = np.c_[self.shape.y[rows], self.shape.u[rows], np.ones(len(rows))]
-        start = np.linalg.lstsq(known, self.states[rows], rcond=1e-6)[0]
+        pairs = zip(self.shape.links()[2].T, self.states[rows].T, strict=True)
+        start = np.transpose([np.linalg.lstsq(known * own, x, 1e-6)[0] * own for own, x in pairs])
         start[:, -self.shape.y.shape[1] :] *= not self.shape.observer  # a load is zero at first
         return self.weights._replace(start=start).delayed(self.shape.dead_times)
 
-    def improved(self, counted: NDArray[np.bool_], parts: int, iterations: int) -> "Fit":
+    def improved(self, counted: Marks, parts: int, iterations: int) -> "Fit":
         """Return the weights of greatest posterior density, with each stretch cut into `parts`."""
         edges = np.linspace(self.cuts[:, 0], self.cuts[:, 1], parts + 1, dtype=int)
         firsts, ends = edges[:-1].reshape(-1, 1), edges[1:].reshape(-1, 1)
@@ -229,6 +267,8 @@ class _Unknowns:
         kinds[0][len(inner) : -p] = _BY_UNIT
         # Only innovations move a drifting load, and a simulation has neither.
         kinds[0][np.s_[:-p, -p:] if fit.shape.observer else np.s_[-p:]] = 0
+        for kind, allowed in zip(kinds, fit.shape.links(), strict=False):
+            kind *= allowed
         self._base = np.r_[fit.anchor.outer.ravel(), fit.anchor.inner.ravel()]
         change = np.diff(fit.shape.states, axis=0).std(axis=0) + 1e-9
         spread = np.r_[(kinds[0] * change).ravel(), kinds[1].ravel() / _BY_UNIT]

@@ -5,12 +5,14 @@ from copy import copy
 from functools import cache, cached_property
 from typing import NamedTuple
 
+import daqp
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.polynomial.polynomial import polypow
 from numpy.typing import NDArray
 from scipy.signal import lfilter
 
+from ddeepc.identification.knowledge import Known
 from ddeepc.identification.linear import Arimax
 from ddeepc.signals.log import Array, Log
 
@@ -20,6 +22,7 @@ LONGEST_DEAD_TIME, _FURTHEST = 120, 480
 # Noise of this share of its range is added to each output. No sensor resolves less, and a
 # simulator's exact log would otherwise be fitted where it does not matter.
 RESOLUTION = 3e-4
+_EQUALITY = 5  # DAQP's mark of one
 _GIVEN = 2 * HIGHEST_ORDER
 _MEMORIES = 1 - np.geomspace(1, 0.015, 5)  # poles, whose lags sum up a past of any length
 
@@ -54,6 +57,13 @@ class Increments:
         """Where the regression's rows are in `u` and `y`, and in the log."""
         self.nuisance = self.y[:0]
         """Further regressors, whose weights are of no interest."""
+        self.known = Known.nothing(len(log.inputs))
+        """Of the output that is fitted."""
+
+    def knowing(self, known: Known) -> "Increments":
+        found = copy(self)
+        found.known = known
+        return found
 
     def with_input(self, i: int, values: Array) -> "Increments":
         """Return them with other values for input i. The rows stay, so that fits compare."""
@@ -167,7 +177,7 @@ class Regression:
         self.prior = np.repeat([0, *(1 / paths[i].size for i in self.shown)], n)
         self.gram = self._products + np.diag(self.prior)
         self.moments, self.inverse = self.table @ self.target, inverse(self.gram)
-        self.weights = self.inverse @ self.moments
+        self.weights = self.obeying(self.inverse @ self.moments, self.inverse)
         self.errors = self.target - self.weights @ self.table
         self.loss = float(self.errors @ self.errors + self.prior @ self.weights**2)
         self.variance = self.loss / signals.freedom
@@ -189,12 +199,70 @@ class Regression:
     def without(self, rows: NDArray[np.bool_]) -> Array:
         """Return the weights that the other rows give."""
         part = self.table[:, rows]
-        return inverse(self.gram - part @ part.T) @ (self.moments - part @ self.target[rows])
+        spread = inverse(self.gram - part @ part.T)
+        return self.obeying(spread @ (self.moments - part @ self.target[rows]), spread)
+
+    def lead(self, known: Known) -> Array:
+        """Return the map from [weights, 1] to what B_i(1) is divided by for a gain, or a slope.
+
+        A(1) is the first weight. If that is 0, A / D at 1 is the second, or is 1 in first order.
+        """
+        return self._unit(int(bool(known.integrates)))
+
+    def _unit(self, k: int) -> Array:
+        return np.eye(len(self.table) + 1)[k if k < self.order else -1]
+
+    @cached_property
+    def _conditions(self) -> tuple[Array, Array]:
+        """Return what is known as maps of [weights, 1]: those that are 0, and those at least 0."""
+        data, n, first = self.signals.data, self.order, self._unit(0)
+        zero, positive = [first] * (data.known.integrates is True), []
+        lead = self.lead(data.known)
+        if data.known.integrates is False:  # the sum of its lags is second / first - 1
+            second = self._unit(1)
+            positive += [first, (data.known.lags + 1) * first - second, *[second] * (n > 1)]
+        for k, i in enumerate(self.shown, 1):
+            (low, high), total = data.known.gains[i], 1.0 * (np.arange(len(first)) // n == k)
+            if low == high:
+                zero.append(total - low * lead)
+                continue
+            ends = (1, low), (-1, high)
+            positive += [way * (total - end * lead) for way, end in ends if np.isfinite(end)]
+        return np.reshape(zero, (-1, len(first))), np.reshape(positive, (-1, len(first)))
+
+    def obeying(self, weights: Array, covariance: Array) -> Array:
+        """Return the most probable weights that obey what is known, from a normal posterior."""
+        if self.signals.data.known.empty:
+            return weights
+        zero, positive = self._conditions
+        rows, spread = np.vstack([zero, positive]), root(covariance)
+        if not len(zero) and (positive @ np.r_[weights, 1] >= 0).all():
+            return weights
+        effects = rows[:, :-1] @ spread
+        sizes = np.linalg.norm(effects, axis=1)
+        needed, equal = -rows @ np.r_[weights, 1] / sizes, np.arange(len(rows)) < len(zero)
+        scale = np.abs(needed[equal | (needed > 0)]).max() + 1e-300
+        bounds = np.where(equal, needed / scale, 1e30), (needed / scale).clip(-1e30)
+        cost = np.eye(len(weights)), np.zeros(len(weights))
+        sense = (_EQUALITY * equal).astype(np.intc)
+        move = daqp.solve(*cost, effects / sizes[:, None], *bounds, sense, primal_tol=1e-10)[0]
+        found: Array = weights + scale * spread @ move
+        found[0] *= not self.signals.data.known.integrates
+        return found
+
+    def runs_away(self, weights: Array) -> bool:
+        """Say whether these weights are unstable, though the output is known not to be."""
+        if (integrates := self.signals.data.known.integrates) is None:
+            return False
+        return bool((np.abs(np.roots(self._poles(weights))) > 1 - 1e-6).sum() > integrates)
+
+    def _poles(self, weights: Array) -> Array:
+        n = self.order
+        return np.asarray(polypow([1, -1], n) + from_differences(n) @ weights[:n])
 
     def model(self, weights: Array) -> Arimax:
         n, log, j = self.order, self.signals.data.log, self.signals.output
-        own, *blocks = weights.reshape(-1, n)
-        a = polypow([1, -1], n) + from_differences(n) @ own
+        a, blocks = self._poles(weights), weights.reshape(-1, n)[1:]
         longest = max((self.paths[i].dead_time for i in self.shown), default=0)
         b = np.zeros((len(self.paths), longest + n + 1))
         for i, block in zip(self.shown, blocks, strict=True):
@@ -226,6 +294,13 @@ def inverse(gram: Array) -> Array:
     size = np.sqrt(np.abs(gram.diagonal())) + 1e-150
     outer = size[:, None] * size
     return np.linalg.inv(gram / outer + 1e-13 * np.eye(len(size))) / outer
+
+
+def root(covariance: Array) -> Array:
+    """Return the map from white noise to a normal variable with this covariance."""
+    size = np.sqrt(np.abs(covariance.diagonal())) + 1e-150
+    values, vectors = np.linalg.eigh(covariance / size / size[:, None])
+    return size[:, None] * vectors * np.sqrt(values.clip(0))
 
 
 def _differences(signal: Array, count: int) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 
 from ddeepc.identification.causality import residual
 from ddeepc.identification.held_out import FOLDS, HeldOut, fold_of
+from ddeepc.identification.knowledge import Known
 from ddeepc.identification.linear import Linear
 from ddeepc.identification.nonlinear import MOST_WEIGHTS, Fit, Shape
 from ddeepc.identification.regression import RESOLUTION, Regression
@@ -26,6 +27,7 @@ _TEST_UNITS = 30
 # is what is kept. There each fold gets two, and they need only keep level with the linear model.
 _FEWEST_ROWS, _SHORT_LOG = 400, 2500
 _PARTS, _ITERATIONS = 4, 15  # a long stretch has so many short ones
+_POINTS = 7  # at which a fit must obey what is known
 _TURNS = 6  # at which a fit of one-step errors may stop
 
 
@@ -49,7 +51,8 @@ def select_nonlinear(
     if len(log) < _FEWEST_ROWS or not all(fit.shown for fit in fits):
         return (), linear
     standard = changed(log, u=(log.u - u[1]) / u[0], y=(log.y - y[1]) / y[0])
-    shape = Shape.of(standard, model.rescaled(u, y), noise / y[0])
+    known = [fit.signals.data.known for fit in fits]
+    shape = Shape.of(standard, model.rescaled(u, y), noise / y[0], known)
     if shape.size > MOST_WEIGHTS or not _looks_nonlinear(shape, fits, rng):
         return (), linear
     folds = fold_of(np.arange(len(log)), len(log))
@@ -113,7 +116,25 @@ def select_nonlinear(
         for fit in whole
     ]
     most = _STUCK * np.median([fit.error for fit in whole])
-    return tuple(unscaled(fit) for fit in whole if fit.error <= most), found
+    kept = (unscaled(fit) for fit in whole if fit.error <= most)
+    obedient = tuple(each for each in kept if _obeys(each, log, known, 2 * settling))
+    return obedient, found if obedient else linear
+
+
+def _obeys(model: StateSpace, log: Log, known: list[Known], rows: int) -> bool:
+    """Say whether its small steps are as is known, at rest points throughout the log."""
+    if all(each.empty for each in known):
+        return True
+    (n, m, p), logged = model.sizes, np.hstack([log.y, log.u])
+    order = np.argsort(log.y.sum(axis=1))
+    wanted = logged[order[(len(log) * np.linspace(0.05, 0.95, _POINTS)).astype(int)]]
+    ends = (np.tile(end(logged, axis=0), (_POINTS, 1)) for end in (np.min, np.max))
+    transition, driven = np.split(model.slopes(*model.rest_near(wanted, *ends)), [n], axis=2)
+    x, steps = np.zeros_like(driven), np.zeros((rows + 1, _POINTS, p, m))
+    for k in range(1, rows + 1):
+        x = (transition @ x + driven).clip(-1e30, 1e30)
+        steps[k] = x[:, :p]
+    return all(each.allows(steps[:, :, j]) for j, each in enumerate(known))
 
 
 class _Tried(NamedTuple):

@@ -227,7 +227,7 @@ def fingerprint(log: Log) -> str:
 
 
 def remembered(function: Callable[[Log], Result]) -> Callable[[Log], Result]:
-    """Keep a function's latest results by the log's signals and modes: many fits may share one log."""
+    """Keep a function's latest results by a log's signals and modes, since fits share logs."""
     kept: dict[Any, Result] = {}
 
     @wraps(function)

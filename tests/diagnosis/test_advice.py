@@ -242,6 +242,7 @@ def test_no_finding_that_advises_is_left_out():
     followed = {case[0] for case in (*EXPERIMENTS, *FLAGS, *SETTINGS)} | {
         "input_has_reading",
         "coarse_log",
+        "contradicted",
         "loop_columns",
         "not_validated",
         "untried_moves",

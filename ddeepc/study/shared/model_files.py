@@ -26,13 +26,14 @@ from ddeepc.study.shared.paths import PlantPaths
 
 _NAMES = "inputs", "outputs", "disturbances"
 _PLAIN = "period", "feedback", "same_row"
+_LISTS = "dead_bands", "contradictions"
 _ARRAYS = {"u_scale": Scale, "y_scale": Scale, "held_out": HeldOut}
 
 
 def save_model(plant: str, model: Model, findings: list[str]) -> None:
     about: dict[str, Any] = {name: getattr(model, name) for name in (*_NAMES, *_PLAIN)}
     about |= {"dynamics": asdict(model.dynamics), "findings": findings}
-    about["dead_bands"] = model.dead_bands
+    about |= {name: getattr(model, name) for name in ("known", *_LISTS)}
     about["members"] = {"linear": 1 + len(model.plausible), "network": len(model.network)}
     groups = {name: vars(part) for name in _ARRAYS if (part := getattr(model, name))}
     for k, linear in enumerate((model.linear, *model.plausible)):
@@ -74,9 +75,8 @@ def load_model(plant: str, logs: list[Log]) -> Model | None:
         timing[name] = tuple(
             Response(**path | {"settling": path["settling"] or np.inf}) for path in timing[name]
         )
-    return Model(
-        **parts, dynamics=Dynamics(**timing), dead_bands=tuple(about.get("dead_bands", ()))
-    )
+    parts |= {name: tuple(about[name]) for name in _LISTS}
+    return Model(**parts, dynamics=Dynamics(**timing), known=about["known"])
 
 
 def load_findings(plant: str) -> list[str]:
