@@ -26,6 +26,8 @@ stages:
         - ${library}/_legacy
         - ${library}/diagnosis
         - ${library}/training/settings.py
+        - ${library}/control/goals.py
+        - ${library}/control/spec.py
         - ${library}/control/status.py
         - ${library}/errors.py
         - ${library}/files.py
@@ -41,6 +43,7 @@ stages:
       cmd: python -m flows.identify ${key}
       params:
         - seed
+        - plants.${key}.data
       deps:
         - data/${key}/experiment
         - flows/identify.py
@@ -54,6 +57,8 @@ stages:
         - ${library}/_legacy
         - ${library}/diagnosis
         - ${library}/training/settings.py
+        - ${library}/control/goals.py
+        - ${library}/control/spec.py
         - ${library}/control/status.py
         - ${library}/errors.py
         - ${library}/files.py
@@ -82,6 +87,8 @@ stages:
         - ${library}/identification
         - ${library}/_legacy
         - ${library}/training/settings.py
+        - ${library}/control/goals.py
+        - ${library}/control/spec.py
         - ${library}/control/status.py
         - ${library}/errors.py
         - ${library}/files.py

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
 from ddeepc.control.controller import Controller
+from ddeepc.control.goals import OPTIONS
 from ddeepc.diagnosis import diagnose
 from ddeepc.errors import DeePCError
 from ddeepc.evaluation.assessment import assess
@@ -35,6 +36,11 @@ def fit(
     seed: int = 0,
     output_weights: Any = None,
     input_targets: Any = None,
+    acceptable_errors: Any = None,
+    upsets: Any = None,
+    working_ranges: Any = None,
+    move_suppression: Any = None,
+    labels: Any = None,
     t_ini: int | None = None,
     horizon: int | None = None,
     hankel_log: Log | Sequence[Log] | None = None,
@@ -70,6 +76,15 @@ def fit(
         `y_limits`.
     input_targets : array, shape (inputs,)
         Where each input should rest, as far as limits and set-points allow; NaN for none.
+    acceptable_errors, upsets : array, shape (outputs,)
+        Errors that would be equally bad, and how far an upset would take each output without
+        control. NaN leaves that to the log.
+    working_ranges : as `u_limits`
+        An input leaves its own only as far as the steady state needs.
+    move_suppression : array, shape (inputs,)
+        Each input's moves are about so many times smaller than the tuning would have them.
+    labels : dict of {"name": str, "unit": str}, by column
+        For reports and the operator's page.
     t_ini, horizon : int
         Rows of past and of plan; by default as many as the model calls for. deep_rollout
         optimises over at least that many rows of plan, so a shorter horizon only shows fewer.
@@ -98,6 +113,7 @@ def fit(
     >>> controller.step(y=0.5, y_ref=0.9, u_ref=0.9).round(3)
     array([1.])
     """
+    goals = {key: value for key, value in locals().items() if key in OPTIONS}
     log = join(log)
     hankel_log = None if hankel_log is None else like(join(hankel_log), log)
     everything = log if hankel_log is None else join([log, hankel_log])
@@ -119,12 +135,7 @@ def fit(
         log,
         identified,
         method,
-        u_limits=u_limits,
-        y_limits=y_limits,
-        rate_limits=rate_limits,
         seed=seed,
-        output_weights=output_weights,
-        input_targets=input_targets,
         t_ini=t_ini,
         horizon=horizon,
         hankel_log=hankel_log,
@@ -134,6 +145,7 @@ def fit(
         progress=progress,
         checkpoint=checkpoint,
         logger=logger,
+        **goals,
         **settings,
     )
     with threadpool_limits(1):

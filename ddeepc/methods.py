@@ -14,6 +14,7 @@ from ddeepc import __version__
 from ddeepc.control.controller import Controller
 from ddeepc.control.dead_time import with_dead_time
 from ddeepc.control.gains import usual_gains
+from ddeepc.control.goals import OPTIONS, Goals
 from ddeepc.control.spec import METHODS, Cost, Kind, Spec
 from ddeepc.design.controller import design_controller
 from ddeepc.errors import whole
@@ -53,12 +54,7 @@ def train(
     model: Callable[[], Model],
     method: str,
     *,
-    u_limits: Any = None,
-    y_limits: Any = None,
-    rate_limits: Any = None,
     seed: int = 0,
-    output_weights: Any = None,
-    input_targets: Any = None,
     t_ini: int | None = None,
     horizon: int | None = None,
     hankel_log: Log | None = None,
@@ -68,20 +64,23 @@ def train(
     progress: OnProgress | None = None,
     checkpoint: StrPath | None = None,
     logger: "Logger | None" = None,
-    **settings: Any,
+    **given: Any,
 ) -> Controller:
-    """Return a controller that has no verdict yet. `model` is called only if it is needed."""
+    """Return a controller that has no verdict yet. `model` is called only if it is needed.
+
+    What is `given` beyond the named arguments are the `OPTIONS` and the method's settings.
+    """
+    settings = {key: value for key, value in given.items() if key not in OPTIONS}
     chosen = settings_for(method, settings)
     kind, source = METHODS[method].kind, hankel_log or log
     everything = log if hankel_log is None else join([log, hankel_log])
     seed = whole("seed", seed, 0, 2**32 - 1)
-    limits = make.make_limits(log, u_limits, y_limits, rate_limits)
+    goals = Goals.of(log, given, kind is Kind.PREDICTIVE)
     scales = (
         make.make_scale("u_scale", u_scale, log.u, log.inputs),
         make.make_scale("y_scale", y_scale, log.y, log.outputs),
     )
-    cost = _cost(chosen, make.make_weights(log, output_weights, kind is Kind.PREDICTIVE))
-    targets = make.make_targets(log, input_targets, kind is Kind.PREDICTIVE)
+    cost = _cost(chosen, goals.weights(scales[1].span))
     t_ini, horizon = make.checked_horizons(log, t_ini, horizon)
     if log.disturbances and kind is not Kind.PREDICTIVE:
         warnings.warn(
@@ -115,10 +114,12 @@ def train(
             "data_sha256": fingerprint(log),
             "hankel_sha256": fingerprint(source),
             "curves": {},
+            "description": _description(log, method, goals, chosen, t_ini, horizon),
         }
+        origin |= {key: own for key, own in goals.stated().items() if key == "labels"}
         names, seen = (log.inputs, log.outputs), scale_of(log.y, log.outputs)
         spec = Spec(
-            method, *names, log.period, *rows, *scales, seen, limits, cost, matrix, (), origin
+            method, *names, log.period, *rows, *scales, seen, goals.limits, cost, matrix, (), origin
         )
         monitor = Monitor(progress, None if checkpoint is None else Path(checkpoint), logger)
         # Imported here: conventional DeePC needs no PyTorch.
@@ -132,14 +133,27 @@ def train(
             problem = make.Problem(with_dead_time(spec), log, seed, model)
             spec = train_incremental(problem, chosen, monitor)
         elif isinstance(chosen, RolloutSettings):
-            spec = _with_window(
-                replace(spec, input_targets=targets), everything, model(), t_ini, horizon
-            )
-            spec = design_controller(make.Problem(spec, everything, seed, model), chosen, monitor)
+            spec = _with_window(spec, everything, model(), t_ini, horizon)
+            problem = make.Problem(spec, everything, seed, model)
+            spec = design_controller(problem, goals, chosen, monitor)
+            if known := model().known:
+                spec.origin["description"]["data"]["known"] = known
             spec = replace(spec, origin=spec.origin | {"usual_gains": usual_gains(spec, log)})
         else:
             spec = with_dead_time(spec)
         return Controller(spec)
+
+
+def _description(
+    log: Log, method: str, goals: Goals, settings: Settings, t_ini: int | None, horizon: int | None
+) -> dict[str, Any]:
+    """Return what was asked for, as a plant in params.yaml has it."""
+    data = {key: [*names] for key, names in goals.columns._asdict().items() if names}
+    control: dict[str, Any] = {"methods": [method], **goals.stated()}
+    if own := settings.model_dump(mode="json", exclude_defaults=True):
+        control["settings"] = {method: own}
+    hankel = {key: rows for key, rows in (("t_ini", t_ini), ("horizon", horizon)) if rows}
+    return {"data": data | {"period": log.period}, "hankel": hankel, "control": control}
 
 
 def _with_window(

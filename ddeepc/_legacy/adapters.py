@@ -12,8 +12,9 @@ from ddeepc.identification.identify import identify
 from ddeepc.signals import columns as by_column
 from ddeepc.signals.log import Array, Log
 from ddeepc.study.shared.controllers import Strategy
+from ddeepc.study.shared.description import Logged, PerColumn
 from ddeepc.study.shared.experiment import ExperimentData, on_model
-from ddeepc.study.shared.params import Logged, Params, PerColumn, load_params
+from ddeepc.study.shared.params import Params, load_params
 from ddeepc.study.stages import evaluate as evaluate_stage
 from ddeepc.study.stages import time as time_stage
 from ddeepc.study.stages.generate import read_files

@@ -39,8 +39,9 @@ _STUDY = {
     | _study("shared.files", "atomic_folder require read_json read_arrays")
     | _study("shared.files", "write_bytes write_json write_arrays write_csv"),
     "library": _study("shared.files", "code_digest") | _study("workspace.hashes", "pin_library"),
-    "params": _study("shared.params", "Row=Vector Rows=Matrix Grid Columns Hold PerColumn Range")
-    | _study("shared.params", "Simulated Logged Horizons Control Scored PlantParams")
+    "params": _study("shared.params", "Rows=Matrix Grid Hold Scored PlantParams")
+    | _study("shared.description", "Row=Vector Columns PerColumn Range")
+    | _study("shared.description", "Simulated Logged Horizons Control")
     | _study("shared.params", "Tuning Validation Evaluation Timing Params load_params")
     | _adapted("per_column"),
     "recording": _study("shared.recording", "record_training") | _adapted("record_results"),

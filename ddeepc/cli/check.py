@@ -4,14 +4,16 @@ import argparse
 import csv
 import json
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ddeepc.cli import goals, listing, logs, messages
+from ddeepc.cli import config, goals, listing, logs, messages
 from ddeepc.diagnosis import Diagnosis, diagnose
 from ddeepc.errors import DeePCError
 from ddeepc.evaluation.assessment import assess
 from ddeepc.files import atomic_write
+from ddeepc.identification.identify import identify
 from ddeepc.methods import train
 from ddeepc.phrases import period_of
 from ddeepc.signals.spreadsheet import escaped
@@ -25,7 +27,8 @@ _MEANING = {
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    logs.add_log_arguments(parser, required=False)
+    logs.add_log_arguments(parser)
+    config.add_argument(parser)
     goals.add_arguments(parser)
     parser.epilog = "Without --inputs and --outputs, it lists the signals in the files."
     parser.add_argument("--json", action="store_true", help="Print JSON in place of words.")
@@ -38,9 +41,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="Write the inputs of a better experiment to this CSV file. They keep any --limit.",
     )
+    parser.add_argument(
+        "--write-config",
+        type=Path,
+        metavar="FILE",
+        help="Describe the plant in this new YAML file, to edit and give as --config.",
+    )
 
 
 def main(args: argparse.Namespace) -> None:
+    config.complete(args)
+    if args.write_config:
+        logs.require_writable("--write-config", args.write_config, [])
+        if args.write_config.exists():
+            raise DeePCError(f"{args.write_config} exists. Give --write-config a new name.")
     if args.experiment:
         logs.require_writable("--experiment", args.experiment, args.logs)
     if args.plot:
@@ -49,8 +63,9 @@ def main(args: argparse.Namespace) -> None:
                 f"--plot {args.plot} is no picture. End its name in .png, .svg or .pdf."
             )
         logs.require_writable("--plot", args.plot, [*args.logs, *filter(None, [args.experiment])])
-    if not (args.inputs and args.outputs):
-        if args.inputs or args.outputs or args.disturbances or args.experiment or args.limit:
+    if not args.data:
+        needing = args.disturbances, args.experiment, args.limit, args.write_config
+        if args.inputs or args.outputs or any(needing):
             raise DeePCError(
                 "Give both --inputs and --outputs. `ddeepc check LOG` alone lists the signals."
             )
@@ -60,9 +75,16 @@ def main(args: argparse.Namespace) -> None:
         from ddeepc.evaluation.reports.fit_plots import data_figure
 
         listing.save_picture(data_figure(log, coverage), args.plot)
-    wanted = goals.of(args, log) | ({} if args.calm is None else {"calm": args.calm})
-    diagnosis = diagnose(log, recorded=recorded, timed=timed, u_limits=wanted["u_limits"])
+    stated, settings = goals.of(args, log), goals.settings(args, "deep_rollout")
+    wanted = stated.options() | goals.scales(args) | settings | {"network": False}
+    learn = partial(identify, known=args.data.known_of(log))
+    diagnosis = diagnose(
+        log, recorded=recorded, timed=timed, u_limits=stated.bounds, identifier=learn
+    )
     diagnosis = _with_trial(diagnosis, wanted)
+    if args.write_config:
+        described = config.description(args, stated, goals.settings(args, args.method))
+        config.write(args, described, log, args.write_config)
     if args.experiment:
         _write_experiment(diagnosis, args.experiment)
     if args.json:
@@ -75,6 +97,10 @@ def main(args: argparse.Namespace) -> None:
     if diagnosis.dynamics and diagnosis.verdict != "hopeless":
         rows = "t_ini {t_ini} and horizon {horizon}".format(**diagnosis.as_dict()["proposals"])
         print(f"`ddeepc fit` will use a period of {period_of(log.period)}, {rows}.")
+    if args.write_config:
+        print(
+            f"The plant's description is in {args.write_config}. Edit it, and give it as --config."
+        )
     print(f"\nVerdict: {diagnosis.verdict}. {_MEANING[diagnosis.verdict]}")
     if diagnosis.verdict != "good" or args.experiment:
         print(messages.wrapped(diagnosis.experiment.describe(log.inputs), "Experiment: "))
@@ -90,7 +116,7 @@ def _with_trial(diagnosis: Diagnosis, wanted: dict[str, Any]) -> Diagnosis:
     if not (model := diagnosis.model) or diagnosis.verdict == "hopeless":
         return diagnosis
     # The network is slow to train, and is only kept where it does better than this linear part.
-    controller = train(diagnosis.log, lambda: model, "deep_rollout", network=False, **wanted)
+    controller = train(diagnosis.log, lambda: model, "deep_rollout", **wanted)
     found = (
         each
         for each in assess(controller, diagnosis).findings

@@ -3,6 +3,7 @@
 import argparse
 import sys
 import warnings
+import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,7 +12,7 @@ from typing import Any
 import rich.progress
 from rich.console import Console
 
-from ddeepc.cli import goals, logs, messages
+from ddeepc.cli import config, goals, logs, messages
 from ddeepc.diagnosis import Diagnosis, diagnose
 from ddeepc.errors import DeePCError
 from ddeepc.evaluation.assessment import assess
@@ -22,13 +23,14 @@ from ddeepc.phrases import period_of
 from ddeepc.progress import OnProgress, Progress
 from ddeepc.signals.log import Log
 from ddeepc.training.problem import checked_horizons
-from ddeepc.training.settings import SETTINGS, settings_for
+from ddeepc.training.settings import SETTINGS
 
 _PHASES = {"predictor": "Identifying the plant", "controller": "Learning the controller"}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     logs.add_log_arguments(parser)
+    config.add_argument(parser)
     add = parser.add_argument
     many: dict[str, Any] = {"action": "append", "default": []}
     add(
@@ -45,7 +47,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--method",
         choices=list(SETTINGS),
-        default="deep_rollout",
         help="Choose how the controller is learned (default: deep_rollout).",
     )
     add(
@@ -82,14 +83,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> None:
-    settings = _settings(args)
+    config.complete(args)
+    if not args.data:
+        raise DeePCError("Give both --inputs and --outputs, or --config.")
+    settings = goals.settings(args, args.method)
     sources = [*args.logs, *args.hankel_log]
+    # A controller may be fitted again in place, from its own description.
+    sources += [args.config] if args.config and not zipfile.is_zipfile(args.config) else []
     logs.require_writable("--out", args.out, sources)
     report = args.report or args.out.with_suffix(".html")
     logs.require_writable("--report", report, [*sources, args.out])
 
     log, recorded, (_, timed, coverage) = logs.read_at_period(args)
-    wanted = goals.of(args, log)
+    stated = goals.of(args, log)
     checked_horizons(log, args.t_ini, args.horizon)
     hankel_log = logs.read(args, args.hankel_log).at(log.period) if args.hankel_log else None
     print(messages.what_was_read(args, log, recorded, timed), flush=True)
@@ -97,10 +103,10 @@ def main(args: argparse.Namespace) -> None:
 
         def learn(log: Log) -> Model:
             both = [log, hankel_log] if hankel_log else log
-            return identify(both, seed=args.seed, progress=progress)
+            return identify(both, known=args.data.known_of(log), seed=args.seed, progress=progress)
 
         diagnosis = diagnose(
-            log, recorded=recorded, timed=timed, u_limits=wanted["u_limits"], identifier=learn
+            log, recorded=recorded, timed=timed, u_limits=stated.bounds, identifier=learn
         )
     _refuse_hopeless(diagnosis)
     print(messages.what_was_found(diagnosis), flush=True)
@@ -118,9 +124,11 @@ def main(args: argparse.Namespace) -> None:
             horizon=args.horizon,
             hankel_log=hankel_log,
             progress=progress,
-            **wanted,
+            **stated.options(),
+            **goals.scales(args),
             **settings,
         )
+    controller.origin["description"] = config.description(args, stated, settings)
     print("Trying the controller on the model.", flush=True)
     # Imported late, so that a mistake above is reported without a wait for Matplotlib.
     from ddeepc.evaluation.reports.fit import write_fit_report
@@ -146,16 +154,6 @@ def main(args: argparse.Namespace) -> None:
     if reasons := [finding for finding in findings if finding.severity != "note"]:
         lines = "!" * 60, "DO NOT TRUST THIS CONTROLLER YET", messages.listed(reasons), "!" * 60
         print(*lines, sep="\n", file=sys.stderr)
-
-
-def _settings(args: argparse.Namespace) -> dict[str, Any]:
-    given: dict[str, Any] = {} if args.calm is None else {"calm": args.calm}
-    for item in args.set:
-        name, equals, value = item.partition("=")
-        if not equals:
-            raise DeePCError(f"--set {item} has no value. Write NAME=VALUE, as in batches=2000.")
-        given[name] = value.split(",") if name == "hidden" else value
-    return settings_for(args.method, given).model_dump()
 
 
 def _refuse_hopeless(diagnosis: Diagnosis) -> None:

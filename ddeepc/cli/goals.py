@@ -2,18 +2,16 @@
 
 import argparse
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import Any
 
-import numpy as np
-
 from ddeepc.cli.logs import positive
+from ddeepc.control.goals import Goals
 from ddeepc.errors import DeePCError
 from ddeepc.signals.intervals import typed_range
-from ddeepc.signals.log import Array, Log
-
-Limits = tuple[Array, Array]
+from ddeepc.signals.log import Log
+from ddeepc.training.settings import settings_for
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -44,46 +42,42 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def of(args: argparse.Namespace, log: Log) -> dict[str, Any]:
-    """Return them, but for --calm, as arguments of `ddeepc.fit`."""
+def of(args: argparse.Namespace, log: Log) -> Goals:
+    """Return the description's goals, with what the flags say in their place."""
     inputs, outputs = (log.inputs, args.inputs), (log.outputs, args.outputs)
-    u_limits, y_limits = _limits(args, log)
-    return {
-        "u_limits": u_limits,
-        "y_limits": y_limits,
-        "rate_limits": _per_column("--rate-limit", args.rate_limit, *inputs, math.inf, positive),
-        "output_weights": _per_column("--weight", args.weight, *outputs, 1.0, _weight),
-        "input_targets": _per_column("--target", args.target, *inputs, math.nan, _number),
-    }
-
-
-def _limits(args: argparse.Namespace, log: Log) -> tuple[Limits, Limits]:
-    """Return the input and the output limits of --limit, infinite where there is none."""
-    names = (*log.inputs, *log.outputs)
-    low, high = np.full(len(names), -np.inf), np.full(len(names), np.inf)
-    typed = [*args.inputs, *args.outputs]
+    goals, m = args.control.goals(log, args.method == "deep_rollout"), len(log.inputs)
+    names, typed = (*log.inputs, *log.outputs), args.inputs + args.outputs
     for i, text in _assignments("--limit", args.limit, names, typed, "0:100"):
-        low[i], high[i] = typed_range("--limit", names[i], text)
-    m = len(log.inputs)
-    return (low[:m], high[:m]), (low[m:], high[m:])
+        ends = goals.u_limits[:, i] if i < m else goals.y_limits[:, i - m]
+        ends[:] = typed_range("--limit", names[i], text)
+    for values, flag, given, (columns, typed), parse in (
+        (goals.rate_limits, "--rate-limit", args.rate_limit, inputs, positive),
+        (goals.output_weights, "--weight", args.weight, outputs, _weight),
+        (goals.input_targets, "--target", args.target, inputs, _number),
+    ):
+        for i, text in _assignments(flag, given, columns, typed, "5"):
+            try:
+                values[i] = parse(text)
+            except argparse.ArgumentTypeError as error:
+                raise DeePCError(f"{flag} {columns[i]}: {error}.") from None
+    return Goals.of(log, goals.options(), args.method == "deep_rollout")
 
 
-def _per_column(
-    flag: str,
-    given: list[str],
-    names: Sequence[str],
-    typed: Sequence[str],
-    default: float,
-    parse: Callable[[str], float],
-) -> Array | None:
-    """Return one number for each column from options like A=5; None if there are none."""
-    values = np.full(len(names), default)
-    for i, text in _assignments(flag, given, names, typed, "5"):
-        try:
-            values[i] = parse(text)
-        except argparse.ArgumentTypeError as error:
-            raise DeePCError(f"{flag} {names[i]}: {error}.") from None
-    return values if given else None
+def scales(args: argparse.Namespace) -> dict[str, Any]:
+    return dict(args.control.model_dump(include={"u_scale", "y_scale"}, exclude_none=True))
+
+
+def settings(args: argparse.Namespace, method: str) -> dict[str, Any]:
+    """Return those of the method's settings that the description or the flags have changed."""
+    given = args.control.settings.get(method, {}) | (
+        {} if args.calm is None else {"calm": args.calm}
+    )
+    for item in getattr(args, "set", ()):
+        name, equals, value = item.partition("=")
+        if not equals:
+            raise DeePCError(f"--set {item} has no value. Write NAME=VALUE, as in batches=2000.")
+        given[name] = value.split(",") if name == "hidden" else value
+    return settings_for(method, given).model_dump(mode="json", exclude_defaults=True)
 
 
 def _number(text: str) -> float:

@@ -15,25 +15,23 @@ from ddeepc.signals.log import Log
 from ddeepc.signals.reading.reader import Recording, read_recording
 
 
-def add_log_arguments(parser: argparse.ArgumentParser, required: bool = True) -> None:
+def add_log_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add(
         "logs",
-        nargs="+",
+        nargs="*",
         type=Path,
         metavar="LOG",
         help="Read these text, Excel, Parquet, MATLAB or TDMS files, or archives of them.",
     )
     add(
         "--inputs",
-        required=required,
         type=_columns,
         metavar="A,B",
         help="Name the signals that you set, by column name, tag or position from 0.",
     )
     add(
         "--outputs",
-        required=required,
         type=_columns,
         metavar="C,D",
         help="Name the signals that you control.",
@@ -118,7 +116,7 @@ def file_options(args: argparse.Namespace) -> dict[str, Any]:
 def read(args: argparse.Namespace, paths: Sequence[Path]) -> Recording:
     names = "inputs", "outputs", "disturbances", "ignore", "time", "period", "spacing"
     given = {name: getattr(args, name) for name in (*names, "exclude")}
-    given |= {"set_points": _owned(args.set_point), "modes": _owned(args.mode)}
+    given |= {key: owned(args, key) for key in ("set_points", "modes")}
     return read_recording(list(paths), **given, **file_options(args))
 
 
@@ -154,8 +152,10 @@ def _columns(text: str) -> list[str]:
     return names
 
 
-def _owned(given: list[str]) -> dict[str, str] | list[str]:
+def owned(args: argparse.Namespace, key: str) -> Any:
     """Return options like A=COLUMN as a dict. Bare columns go with the signals in order."""
+    if not (given := args.set_point if key == "set_points" else args.mode):
+        return getattr(args, key)
     pairs = [item.partition("=") for item in given]
-    owned = {owner.strip(): column.strip() for owner, _, column in pairs if column.strip()}
-    return owned if len(owned) == len(given) else [x for item in given for x in item.split(",")]
+    named = {owner.strip(): column.strip() for owner, _, column in pairs if column.strip()}
+    return named if len(named) == len(given) else [x for item in given for x in item.split(",")]

@@ -53,7 +53,7 @@ class Controller(Adjustable):
         Inputs that someone else sets. `applied` says where they are, and the others take over.
     out_of_service : tuple of str, settable
         Outputs whose measurement and set-point are ignored.
-    origin : dict, how it was made: version, seed, settings, data hashes, training curves
+    origin : dict, how it was made: version, seed, settings, description, data hashes, curves
     """
 
     def __init__(

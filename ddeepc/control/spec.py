@@ -104,7 +104,7 @@ class Forecast:
     """The inputs' usual values."""
     trusted_low: Array
     trusted_high: Array
-    """Format 2: inputs leave this range only as far as the set-point needs."""
+    """The working ranges, which inputs leave only as far as the steady state needs."""
     approach: float
     """Format 2: if above zero, it aims at most this share of the way to the logged range's edge."""
 
@@ -217,6 +217,11 @@ class Spec:
         """How many past and future rows the Hankel matrices have."""
         past = self.hankel_past or self.t_ini
         return past, len(self.hankel) // (self.m + self.p) - past
+
+    def label(self, column: str) -> str:
+        """Return a column's short name and unit, as far as they were stated."""
+        own = self.origin.get("labels", {}).get(column, {})
+        return str(own.get("name", column) + (f" ({own['unit']})" if "unit" in own else ""))
 
     def logged_windows(self) -> tuple[Array, Array]:
         """Return the Hankel columns as u and y in the plant's units: (windows, rows, columns)."""

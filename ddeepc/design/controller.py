@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ddeepc.control.goals import Goals
 from ddeepc.control.spec import Spec
 from ddeepc.design.linear import LinearDesign
 from ddeepc.design.margins import Plants
@@ -24,9 +25,13 @@ _FAR = 1e9 + 0j  # there a transfer function is its first impulse response, over
 UNSTABLE = 100.0  # stands for the sensitivity peak of a loop that has none
 
 
-def design_controller(problem: Problem, settings: RolloutSettings, monitor: Monitor) -> Spec:
+def design_controller(
+    problem: Problem, goals: Goals, settings: RolloutSettings, monitor: Monitor
+) -> Spec:
     """Tune the linear controller. On a nonlinear model, then train a network to correct it."""
     spec, log, rng = problem.spec, problem.log, np.random.default_rng([problem.seed, 0])
+    if targets := goals.stated().get("input_targets"):
+        spec = replace(spec, input_targets=tuple(map(targets.get, spec.inputs)))
     model = problem.model().rescaled(spec.u_scale, spec.y_scale)
     points = OperatingPoints.of(model, log, rng) if model.nonlinear else None
     places, plants = points.linearised(model) if points else (np.zeros(0), model.plausible)
@@ -39,13 +44,13 @@ def design_controller(problem: Problem, settings: RolloutSettings, monitor: Moni
         # the second kind is a row ahead of the model. Every other plant stands for that.
         first = np.array([each.response(np.array([_FAR]))[0][0] * _FAR for each in plants]).real
         plausible.responses[::2] = plausible.early(first[..., : spec.m]).responses[::2]
-    design = LinearDesign(spec, model, spec.u_scale.apply(log.u))
+    design = LinearDesign(spec, model, spec.u_scale.apply(log.u), goals)
     noise = np.maximum(model.sensor_noise(), _LEAST_NOISE * spec.seen.span / spec.y_scale.span)
     needs = Robustness.of(
         settings.calm * (_BLURRED if blurred(log) or any(model.dead_bands) else 1)
     )
     tuner = Tuner(design, nominal_plant, extremes, plausible, noise, needs)
-    tuning = tuner.best()
+    tuning = tuner.suppressed(tuner.best(), goals.move_suppression)
     spec, margins = design.controller(tuning, tuner.gate(tuning)), tuner.outcome(tuning).margins
     nominal, late, others = margins[0], margins[1], margins[tuner.plausible]
     if points and settings.network:

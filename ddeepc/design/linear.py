@@ -8,6 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from ddeepc.control.dead_time import rows_before_response
+from ddeepc.control.goals import Goals, relative
 from ddeepc.control.predictive import Tracking, spaced
 from ddeepc.control.spec import Estimator, Forecast, Spec
 from ddeepc.control.targets import NONE
@@ -80,7 +81,9 @@ class LinearDesign:
     The `model` and the `logged` inputs are in its scales.
     """
 
-    def __init__(self, spec: Spec, model: Model, logged: Array) -> None:
+    def __init__(self, spec: Spec, model: Model, logged: Array, goals: Goals) -> None:
+        self.upsets = goals.upsets / spec.y_scale.span
+        self.working = spec.u_scale.apply(goals.working_ranges).clip(-NONE, NONE)
         self.plant, self.covariance = model.linear.in_increments(), model.covariance
         (m, p), rows = (spec.m, spec.p), max(model.horizon, spec.horizon)
         transition, driven = self.plant[:2]
@@ -122,7 +125,8 @@ class LinearDesign:
         c, b, sensors = np.eye(p, len(a)), driven[:, : self.spec.m], np.diag(shown.diagonal())
         # A real upset seldom enters just where an input does. So half of it is each output's own.
         alone = (owners[:, None] == owners) * np.where(self.spec.tracked, 1, _WATCHFUL)[owners]
-        upsets, logged = b @ b.T * (1 + alone) / 2, expected.logged * shown
+        sized = b * relative(self.upsets)[owners, None]
+        upsets, logged = sized @ sized.T * (1 + alone) / 2, expected.logged * shown
         process = (
             own @ logged @ own.T + expected.loads * upsets + expected.offsets * c.T @ sensors @ c
         )
@@ -141,11 +145,8 @@ class LinearDesign:
 
     def controller(self, tuning: Tuning, gate: Array) -> Spec:
         move_weight, rest_weight, terminal, *_ = self.regulator(tuning.moves)
-        model, anywhere = (
-            (self._free, self._steps, self._knots.astype(float)),
-            np.full(self.spec.m, NONE),
-        )
-        forecast = Forecast(*model, move_weight, rest_weight, self._rest, -anywhere, anywhere, 0.0)
+        model, (low, high) = (self._free, self._steps, self._knots.astype(float)), self.working
+        forecast = Forecast(*model, move_weight, rest_weight, self._rest, low, high, 0.0)
         estimator = replace(self.estimator(tuning.filter), gate=gate)
         spec = replace(self.spec, forecast=forecast, untried=self._untried)
         return replace(spec, estimator=estimator, terminal=terminal)

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize
 
+from ddeepc.control.targets import NONE
 from ddeepc.design.linear import Filter, LinearDesign, Tuning
 from ddeepc.design.margins import FREQUENCIES, STEP, Increments, Loops, Plants, product, resolvent
 from ddeepc.errors import DeePCError
@@ -27,12 +28,13 @@ _LASTING = _WIDTHS / np.sqrt(FREQUENCIES + 1e-3)
 _EFFORT, _RESTLESSNESS = 0.02, 0.06
 # Nothing stops an input that has no limits. This effort keeps it within so many logged ranges.
 _UNLIMITED_EFFORT, _UNLIMITED_REACH = 1.0, 3.0
-_FALSE_READING = 0.012  # of its logged range, by which one such reading may move an output
+_FALSE_READING = 0.012  # of its logged range or upset, by which one such may move an output
 _NEARLY = 0.85  # of the widest margin that a plant allows, which is asked where that is too little
 _BREACH, _FAILED = 10.0, 1e3  # the costs of a unit of missing slack, and of a singular tuning
 # The logarithms that are searched first, of the filter's variances and of the move weight.
 _VARIANCES, _WEIGHTS = range(-16, 15, 5), (-9.0, -5.0, -1.0, 4.0)
 _LEAST_VARIANCES = np.array([1e-12, 1e-7, 0])  # so that every output is freed of offset
+_HEAVIEST, _HALVINGS = 24.0, 10  # of the search for a suppressed input's logarithmic weight
 _MOST_WEIGHTS = 8  # up to so many inputs get move weights of their own
 
 
@@ -100,7 +102,8 @@ class Tuner:
         self.design, self.noise, self.needs, spec = design, noise, needs, design.spec
         self.plants = model.joined(extremes, plausible)
         self.plausible = np.s_[1 + len(extremes.responses) :]
-        reach = (spec.limits.u_high - spec.limits.u_low) / spec.u_scale.span
+        ends = spec.u_scale.apply(np.array([spec.limits.u_low, spec.limits.u_high]))
+        reach = np.ptp(np.where(np.abs(design.working) < NONE, design.working, ends), axis=0)
         self.reach = np.where(np.isfinite(reach), reach, _UNLIMITED_REACH)
         self._effort = needs.effort * np.where(
             np.isfinite(reach), _EFFORT / self.reach, _UNLIMITED_EFFORT
@@ -224,6 +227,23 @@ class Tuner:
             )
         return best
 
+    def suppressed(self, tuning: Tuning, factors: Array) -> Tuning:
+        """Raise the move weights until each input's moves are so many times smaller."""
+        if not (slowed := factors > 1).any():
+            return tuning
+        own, wanted = np.resize(tuning.moves, len(factors)), self._moves(tuning) / factors
+        low, high = own, own + _HEAVIEST * slowed
+        for _ in range(_HALVINGS):
+            tuning = tuning._replace(moves=tuple((middle := (low + high) / 2).tolist()))
+            enough = self._moves(tuning) <= wanted
+            low, high = np.where(enough, low, middle), np.where(enough, middle, high)
+        return tuning
+
+    def _moves(self, tuning: Tuning) -> Array:
+        """Return the size of each input's moves under the sensors' noise."""
+        loops = self.loops(tuning)
+        return np.sqrt(power(loops.closed[0] @ loops.feedback * self.noise))
+
     def _edge(self, kind: int, weight: float) -> Tuning:
         """Return the best variance of one kind, after halving the step in which the margins end."""
         sizes: list[float] = [*_VARIANCES]
@@ -239,7 +259,7 @@ class Tuner:
         echo = product(self.plants.responses, product(loops.closed, loops.feedback))[self.plausible]
         # The mean magnitude over frequency bounds the impulse response.
         largest = np.median(np.tensordot(np.abs(echo), _WIDTHS, (1, 0)), axis=0)
-        shares = largest * (spec.y_scale.span / spec.seen.span)[:, None]
+        shares = largest / np.fmax(spec.seen.span / spec.y_scale.span, self.design.upsets)[:, None]
         return np.maximum(_FALSE_READING / (shares.max(axis=0) + 1e-6), self.noise)
 
 

@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from ddeepc.control.spec import MOST_PLAN_VALUES, MOST_ROWS, Limits, Spec
+from ddeepc.control.spec import MOST_PLAN_VALUES, MOST_ROWS, Spec
 from ddeepc.errors import DeePCError, whole
 from ddeepc.identification.model import Model
-from ddeepc.signals.columns import by_name, per_column
-from ddeepc.signals.intervals import interval, rates
+from ddeepc.signals.intervals import interval
 from ddeepc.signals.log import Array, Log
 from ddeepc.signals.scaling import Scale, scale_of
 
@@ -30,13 +29,6 @@ class Problem:
     """Identifies the plant at the first call."""
 
 
-def make_limits(log: Log, u_limits: Any, y_limits: Any, rate_limits: Any) -> Limits:
-    rate = rates(rate_limits, log.inputs)
-    u = interval("u_limits", u_limits, log.inputs, log.u)
-    y = interval("y_limits", y_limits, log.outputs, log.y)
-    return Limits(*u, *y, rate, np.zeros(len(log.outputs)))
-
-
 def make_scale(name: str, pair: Any, values: Array, columns: tuple[str, ...]) -> Scale:
     own = scale_of(values, columns)
     if pair is None:
@@ -45,41 +37,6 @@ def make_scale(name: str, pair: Any, values: Array, columns: tuple[str, ...]) ->
     if not np.isfinite(high - low).all():
         raise DeePCError(f"{name} is {pair!r}. Give finite (low, high), or None to use the data's.")
     return Scale(low, high - low)
-
-
-def make_weights(log: Log, output_weights: Any, ranges: bool) -> Array:
-    """`ranges` says whether the method lets an output have only its limits."""
-    weights = per_column("output_weights", output_weights, log.outputs, 1.0)
-    least = weights >= 0 if ranges else weights > 0
-    if not (np.isfinite(weights) & least).all() or not weights.any():
-        zero = "0 leaves an output only its limits" if ranges else "only deep_rollout takes 0"
-        raise DeePCError(
-            f"output_weights is {output_weights!r}. Give numbers above zero for at least one "
-            f"output; a small one makes an output matter little, and {zero}."
-        )
-    return weights
-
-
-def make_targets(log: Log, input_targets: Any, possible: bool) -> tuple[float | None, ...]:
-    """Return each input's target or None; nothing if none has one."""
-    if input_targets is None:
-        return ()
-    entries = by_name("input_targets", input_targets, log.inputs, partial=True)
-    try:
-        targets = np.array(input_targets if entries is None else entries, dtype=float)
-        targets = np.broadcast_to(targets, len(log.inputs))
-    except (TypeError, ValueError):
-        targets = np.array([np.inf])
-    if (np.abs(targets - log.u.mean(axis=0)) > 1e3 * np.ptp(log.u, axis=0)).any():
-        raise DeePCError(
-            f"input_targets is {input_targets!r}. Give a number near its logged values, or NaN, "
-            f"for each of {', '.join(log.inputs)}."
-        )
-    if np.isnan(targets).all():
-        return ()
-    if not possible:
-        raise DeePCError("Only deep_rollout takes input_targets. Leave them out, or fit that.")
-    return tuple(None if np.isnan(target) else float(target) for target in targets)
 
 
 def checked_horizons(log: Log, t_ini: Any, horizon: Any) -> tuple[int | None, int | None]:

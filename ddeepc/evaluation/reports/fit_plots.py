@@ -1,6 +1,6 @@
 """The figures of the fit report."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,16 +14,17 @@ from ddeepc.identification.held_out import HeldOut
 from ddeepc.signals.log import Array, Log
 from ddeepc.signals.reading.stretches import Coverage
 
+Named = Callable[[str], str]
 _COLOURS = "#1f6fb2", "#23863b", "#d1600a", "#8a4fb5"
 
 
-def data_figure(log: Log, files: Sequence[Coverage]) -> Figure:
+def data_figure(log: Log, files: Sequence[Coverage], named: Named = str) -> Figure:
     """Draw the signals as they were logged, and shade what was left out."""
     names, axis = (*log.inputs, *log.disturbances, *log.outputs), files[0].axis
     x = np.concatenate([each.axis.values for each in files])
     low, high, used, begins = map(np.concatenate, zip(*(each[1:] for each in files), strict=True))
     order = np.roll(np.arange(len(names)), len(log.outputs))
-    figure, axes, _ = _stack([names[k] for k in order], 1, 1)
+    figure, axes, _ = _stack([named(names[k]) for k in order], 1, 1)
     label = axis.name
     if (np.diff(x) < 0).any() or len({each.axis.kind for each in files}) > 1:
         x = np.r_[0, np.where(begins[1:], 0, np.abs(np.diff(x))).cumsum()]
@@ -59,10 +60,10 @@ def data_figure(log: Log, files: Sequence[Coverage]) -> Figure:
     return _with_legend(figure) if spans else figure
 
 
-def prediction_figure(log: Log, held: HeldOut) -> Figure:
+def prediction_figure(log: Log, held: HeldOut, named: Named) -> Figure:
     measured, predicted = held.measured[-1000:], held.predicted[-1000:]
     rows = held.rows[-1000:] - held.rows[-1000:][0]
-    figure, axes, unit = _stack(log.outputs, int(rows[-1]), log.period)
+    figure, axes, unit = _stack([*map(named, log.outputs)], int(rows[-1]), log.period)
     for j, panel in enumerate(axes):
         panel.plot(rows * unit, measured[:, j], color="#1c2430", linewidth=1, label="measured")
         panel.plot(rows * unit, predicted[:, j], color=_COLOURS[2], linewidth=1, label="predicted")
@@ -72,7 +73,7 @@ def prediction_figure(log: Log, held: HeldOut) -> Figure:
 def loop_figure(controller: Controller, outcomes: Sequence[Outcome], first_colour: int) -> Figure:
     y_ref, p = outcomes[0].run.y_ref, len(controller.outputs)
     names = (*controller.outputs, *controller.inputs)
-    figure, axes, unit = _stack(names, len(y_ref), controller.period)
+    figure, axes, unit = _stack([*map(controller.spec.label, names)], len(y_ref), controller.period)
     time = np.arange(len(y_ref)) * unit
     limits: Array = np.hstack([controller.y_limits, controller.u_limits])
     for k, panel in enumerate(axes):

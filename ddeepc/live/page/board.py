@@ -97,7 +97,7 @@ def _signals(sample: Sample, loop: Loop) -> list[dict[str, Any]]:
             state, alarm = next((words, alarm) for applies, words, alarm in states if applies)
             signals.append(
                 {
-                    "name": name,
+                    "name": controller.spec.label(name),
                     "kind": kind,
                     "numbers": _numbers(row),
                     "state": state,

@@ -17,12 +17,13 @@ from ddeepc.progress import OnProgress, Progress
 from ddeepc.signals.log import Array, fingerprint
 from ddeepc.study.shared.conditions import scored_on
 from ddeepc.study.shared.controllers import Strategy, serialize
+from ddeepc.study.shared.description import Control
 from ddeepc.study.shared.experiment import ExperimentData
 from ddeepc.study.shared.files import code_digest, digest_of, file_digest
 from ddeepc.study.shared.fitting import fit_controller, fit_own
 from ddeepc.study.shared.methods import UNTUNED, Entry
 from ddeepc.study.shared.own_controllers import is_own, own_class
-from ddeepc.study.shared.params import Control, Params
+from ddeepc.study.shared.params import Params
 from ddeepc.study.shared.provenance import Provenance
 from ddeepc.training.settings import settings_for
 

@@ -11,9 +11,10 @@ from pathlib import Path
 from typing import Any
 
 from ddeepc.errors import DeePCError
+from ddeepc.study.shared.description import Logged
 from ddeepc.study.shared.files import files_in, write_bytes, yaml_editor
 from ddeepc.study.shared.own_controllers import is_own
-from ddeepc.study.shared.params import Logged, Params, load_params
+from ddeepc.study.shared.params import Params, load_params
 from ddeepc.study.shared.paths import REPORT, PlantPaths
 from ddeepc.study.stages.generate import read_files
 from ddeepc.study.stages.identify import identify_logged

@@ -21,8 +21,9 @@ from ddeepc.signals.spreadsheet import escaped
 from ddeepc.study.serve.records import read_records, replay
 from ddeepc.study.serve.reproduction import LOGGER
 from ddeepc.study.serve.updates import PARAMS, Files, new_params
+from ddeepc.study.shared.description import Logged
 from ddeepc.study.shared.files import files_in
-from ddeepc.study.shared.params import Logged, Params, PlantParams
+from ddeepc.study.shared.params import Params, PlantParams
 from ddeepc.study.shared.paths import PlantPaths
 from ddeepc.tracking.registry import ALIAS, Address, find_version, spec_of
 from ddeepc.tracking.runs import active_run, log_figures, version_of

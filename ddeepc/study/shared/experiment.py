@@ -16,6 +16,7 @@ from ddeepc.plants import Plant, simulate
 from ddeepc.signals.excitation import random_steps
 from ddeepc.signals.log import BESIDE, Array, Log
 from ddeepc.signals.scaling import Scale, scale_of
+from ddeepc.study.shared.description import Range, Simulated
 from ddeepc.study.shared.files import (
     atomic_folder,
     read_arrays,
@@ -24,7 +25,7 @@ from ddeepc.study.shared.files import (
     write_json,
 )
 from ddeepc.study.shared.model_files import load_model
-from ddeepc.study.shared.params import PlantParams, Range, Simulated
+from ddeepc.study.shared.params import PlantParams
 from ddeepc.study.shared.paths import PlantPaths
 from ddeepc.study.shared.simulators import build_simulator, code_hash
 

@@ -9,9 +9,9 @@ from ddeepc.fitting import fit
 from ddeepc.identification.identify import identify
 from ddeepc.methods import train
 from ddeepc.signals.columns import per_column
+from ddeepc.study.shared.description import Control
 from ddeepc.study.shared.experiment import ExperimentData, as_scale
 from ddeepc.study.shared.own_controllers import OwnController
-from ddeepc.study.shared.params import Control
 from ddeepc.study.shared.scenarios import y_scale
 
 
@@ -29,11 +29,7 @@ def fit_controller(
         "hankel_log": experiment.hankel_log,
         "t_ini": experiment.t_ini,
         "horizon": experiment.horizon,
-        "u_limits": control.u_limits.arrays(len(log.inputs)),
-        "y_limits": control.y_limits.arrays(len(log.outputs)),
-        "rate_limits": control.rate_limits,
-        "output_weights": control.output_weights,
-        "input_targets": control.input_targets,
+        **control.options(log),
         "u_scale": (u.low, u.low + u.span),
         "y_scale": (y.low, y.low + y.span),
     }

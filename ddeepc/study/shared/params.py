@@ -15,87 +15,34 @@ from pydantic import (
     PositiveFloat,
     PositiveInt,
     Tag,
-    ValidationError,
+    field_validator,
     model_validator,
 )
-from ruamel.yaml import YAML, YAMLError
 
+from ddeepc.control.goals import Columns as Names
 from ddeepc.errors import DeePCError
 from ddeepc.signals.columns import default_names, per_column
-from ddeepc.signals.log import Array
+from ddeepc.study.shared.description import (
+    Control,
+    Horizons,
+    Logged,
+    Range,
+    Simulated,
+    Vector,
+    by_position,
+    has_names,
+    read_yaml,
+    validated,
+)
 from ddeepc.study.shared.layout import layout_of
 from ddeepc.study.shared.methods import Entry, check_entry, check_name, entry_of
 from ddeepc.study.shared.simulators import build_simulator, first_state
 from ddeepc.training.settings import Settings
 
-Vector = Annotated[list[float], Field(min_length=1)]
 Matrix = Annotated[list[Vector], Field(min_length=1)]
 Grid = Annotated[list[PositiveFloat], Field(min_length=1)]
-Columns = Annotated[list[str | NonNegativeInt], Field(min_length=1)]
 Hold = Annotated[int, Field(ge=10)]
-# One value for all columns or one for each; null where there is none.
-PerColumn = float | list[float | None] | None
-
-
-class Range(Settings):
-    """In the plant's units."""
-
-    low: PerColumn = None
-    high: PerColumn = None
-
-    def arrays(self, columns: int) -> tuple[Array, Array]:
-        """Return the lows and the highs by column, infinite where absent."""
-        low = per_column("low", self.low, _numbered(columns), -np.inf)
-        high = per_column("high", self.high, _numbered(columns), np.inf)
-        if (low >= high).any():
-            raise DeePCError("low must be below high")
-        return low, high
-
-
-class Simulated(Settings):
-    simulator: str
-    arguments: dict[str, Any] = Field(default_factory=dict)
-    x0: Vector | None = None
-    excitation: Range
-    hold: PositiveInt
-    samples: Annotated[int, Field(ge=100, le=10_000_000)] = 10_000
-    hankel_samples: Annotated[int, Field(ge=10, le=100_000)] = 200
-
-
-class Logged(Settings):
-    """The arguments of `ddeepc.read_log`."""
-
-    inputs: Columns
-    outputs: Columns
-    disturbances: list[str | NonNegativeInt] = Field(default_factory=list)
-    time: str | NonNegativeInt | None = None
-    period: PositiveFloat | None = None
-    spacing: PositiveFloat | None = None
-    ignore: list[str | NonNegativeInt] = Field(default_factory=list)
-    set_points: dict[str | NonNegativeInt, str | NonNegativeInt] = Field(default_factory=dict)
-    modes: dict[str | NonNegativeInt, str | NonNegativeInt] = Field(default_factory=dict)
-    exclude: list[str] = Field(default_factory=list)
-    encoding: str | None = None
-    decimal: str | None = None
-    dayfirst: bool | None = None
-    sheet: str | NonNegativeInt | None = None
-
-
-class Horizons(Settings):
-    t_ini: Annotated[int, Field(ge=1, le=200)] | None = None
-    horizon: Annotated[int, Field(ge=2, le=200)] | None = None
-
-
-class Control(Settings):
-    methods: Annotated[list[str], Field(min_length=1)]
-    u_limits: Range = Range()
-    y_limits: Range = Range()
-    rate_limits: PerColumn = None
-    output_weights: list[float] | None = None
-    input_targets: list[float | None] | None = None
-    u_scale: Range | None = None
-    y_scale: Range | None = None
-    settings: dict[str, dict[str, Any]] = Field(default_factory=dict)
+_FILE = Path("params.yaml")
 
 
 class Scored(Settings):
@@ -174,6 +121,19 @@ class Params(Settings):
         overrides = self.plant(plant).control.settings
         return entry_of(name, self.methods, overrides, self.tuning.model_dump())
 
+    @field_validator("plants", mode="before")
+    @classmethod
+    def _by_position(cls, plants: Any) -> Any:
+        found = {}
+        for name, plant in plants.items() if isinstance(plants, dict) else ():
+            if isinstance(plant, dict) and has_names(plant.get("control")):
+                kind: Any = Simulated if _kind(plant.get("data")) == "<simulated>" else Logged
+                data = validated(kind, plant.get("data"), _FILE, ["plants", name, "data"])
+                with _errors_under(f"plants.{name}.control"):
+                    names = _names(data, plant.get("source", ""))
+                    found[name] = plant | {"control": by_position(plant["control"], names)}
+        return plants | found if found else plants
+
     @model_validator(mode="after")
     def _possible(self) -> Self:
         for name in self.methods:
@@ -186,30 +146,18 @@ class Params(Settings):
         return self
 
 
-def load_params(path: Path = Path("params.yaml")) -> Params:
+def load_params(path: Path = _FILE) -> Params:
     """Return the study's settings, or name every key that is wrong."""
     layout_of(path.parent)  # first, or a newer release's keys would be called unknown
-    try:
-        # DVC's own parser: another would read 1e-4 or `no` differently.
-        return Params.model_validate(YAML(typ="safe").load(path))
-    except OSError as error:
-        raise DeePCError(
-            f"Cannot read {path}: {error.strerror}. Run this in a workspace; "
-            "`ddeepc init` makes one."
-        ) from None
-    except YAMLError as error:
-        raise DeePCError(f"{path} is not valid YAML: {error}") from None
-    except ValidationError as error:
-        faults: dict[str, str] = {}
-        for fault in error.errors():
-            # Pydantic puts the branches of a union into the path.
-            keys = [
-                str(key) for key in fault["loc"] if not re.search(r"[<\[]|^(float|str)$", str(key))
-            ]
-            words = {"extra_forbidden": "unknown key", "missing": "this key is missing"}
-            faults.setdefault(".".join(keys) or "the file", words.get(fault["type"], fault["msg"]))
-        listed = "".join(f"\n  {key}: {words}" for key, words in faults.items())
-        raise DeePCError(f"Put these right in {path}:{listed}") from None
+    content = read_yaml(path, "Run this in a workspace; `ddeepc init` makes one.")
+    return validated(Params, content, path)
+
+
+def _names(data: Simulated | Logged, source: str) -> Names:
+    if isinstance(data, Logged):
+        return data.names
+    simulator = build_simulator(data.simulator, data.arguments, data.x0, source)
+    return Names(tuple(simulator.inputs), tuple(simulator.outputs))
 
 
 def _numbered(columns: int) -> tuple[str, ...]:
@@ -248,7 +196,8 @@ def _check_plant(name: str, plant: PlantParams, params: Params) -> None:
     if isinstance(data, Simulated):
         with _errors_under(f"{key}.data"):
             simulator = build_simulator(data.simulator, data.arguments, data.x0, plant.source)
-        m, p = len(simulator.inputs), len(simulator.outputs)
+        names = Names(tuple(simulator.inputs), tuple(simulator.outputs))
+        m, p = len(names.inputs), len(names.outputs)
         with _errors_under(f"{key}.data.excitation"):
             _require_finite(data.excitation, m)
         with _errors_under(f"{key}.scenario.x0"):
@@ -259,11 +208,15 @@ def _check_plant(name: str, plant: PlantParams, params: Params) -> None:
             with _errors_under(f"{key}.data.hankel_samples"):
                 _require(data.hankel_samples >= least, words)
     else:
-        m, p = len(data.inputs), len(data.outputs)
+        names, m, p = data.names, len(data.inputs), len(data.outputs)
         with _errors_under(f"{key}.scenario.x0"):
             _require(not plant.scenario.x0, "logs have no states; leave it out")
     methods = _check_methods(name, params)
     _check_control(f"{key}.control", plant.control, m, p, methods == {"deep_rollout"})
+    with _errors_under(f"{key}.control"):
+        plant.control.goals(names, methods == {"deep_rollout"})
+    with _errors_under(f"{key}.data"):
+        data.known_of(names)
     _check_scenario(f"{key}.scenario", plant, m, p)
 
 

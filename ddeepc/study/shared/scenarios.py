@@ -6,8 +6,9 @@ from ddeepc.errors import DeePCError
 from ddeepc.evaluation.scenario import Scenario, settle
 from ddeepc.signals.log import Array
 from ddeepc.signals.scaling import Scale, scale_of
+from ddeepc.study.shared.description import Control
 from ddeepc.study.shared.experiment import ExperimentData, as_scale
-from ddeepc.study.shared.params import Control, Validation
+from ddeepc.study.shared.params import Validation
 
 _CANDIDATES = 200
 

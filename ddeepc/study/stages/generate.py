@@ -6,6 +6,7 @@ from ddeepc.errors import DeePCError
 from ddeepc.signals.log import Log
 from ddeepc.study.runtime.tasks import call
 from ddeepc.study.runtime.terminal import say
+from ddeepc.study.shared.description import Logged, Simulated
 from ddeepc.study.shared.experiment import (
     ExperimentData,
     as_scale,
@@ -15,7 +16,7 @@ from ddeepc.study.shared.experiment import (
     simulator_facts,
 )
 from ddeepc.study.shared.files import files_in
-from ddeepc.study.shared.params import Logged, Simulated, load_params
+from ddeepc.study.shared.params import load_params
 from ddeepc.study.shared.simulators import build_simulator, first_state
 
 
@@ -52,4 +53,4 @@ def read_files(data: Logged, source: str) -> tuple[Log, Log]:
     files = files_in(Path(source))
     if not files:
         raise DeePCError(f"{source} holds no log files. Put some there.")
-    return at_working_period(read_recording(files, **data.model_dump()), data.period)
+    return at_working_period(read_recording(files, **data.reading()), data.period)

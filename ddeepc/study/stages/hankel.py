@@ -8,9 +8,10 @@ from ddeepc.identification.identify import identify
 from ddeepc.signals.hankel import excitation_rank, hankel_to_fit, require_excitation
 from ddeepc.study.runtime.tasks import call
 from ddeepc.study.runtime.terminal import say
+from ddeepc.study.shared.description import Horizons
 from ddeepc.study.shared.experiment import HANKEL_BLOCKS, ExperimentData, load_experiment
 from ddeepc.study.shared.files import write_arrays
-from ddeepc.study.shared.params import Horizons, load_params
+from ddeepc.study.shared.params import load_params
 from ddeepc.study.shared.paths import PlantPaths
 
 

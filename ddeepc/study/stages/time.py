@@ -12,10 +12,11 @@ from ddeepc.signals.hankel import require_excitation
 from ddeepc.study.runtime.tasks import call
 from ddeepc.study.runtime.terminal import say
 from ddeepc.study.shared.controllers import Strategy, deserialize, trained_strategies
+from ddeepc.study.shared.description import Control
 from ddeepc.study.shared.experiment import ExperimentData, excite, load_experiment
 from ddeepc.study.shared.files import read_arrays, write_json
 from ddeepc.study.shared.fitting import fit_controller
-from ddeepc.study.shared.params import Control, load_params
+from ddeepc.study.shared.params import load_params
 from ddeepc.study.shared.paths import PlantPaths
 
 # Timing by the Hankel log's length wants no tail figures, and cvxpy is slow on a long log.

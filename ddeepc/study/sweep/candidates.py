@@ -16,10 +16,11 @@ from ddeepc.evaluation.scenario import Scenario
 from ddeepc.study.fits.jobs import Job, job_for, train
 from ddeepc.study.shared.conditions import Case, conditions_digest
 from ddeepc.study.shared.controllers import ALSO_UNCONSTRAINED
+from ddeepc.study.shared.description import Simulated
 from ddeepc.study.shared.experiment import ExperimentData, on_model, with_horizons
 from ddeepc.study.shared.files import digest_of, file_digest
 from ddeepc.study.shared.methods import Entry, check_entry
-from ddeepc.study.shared.params import Params, Simulated
+from ddeepc.study.shared.params import Params
 from ddeepc.study.shared.scenarios import validation_scenario
 from ddeepc.study.stages.evaluate import cases_for, evaluate
 from ddeepc.study.stages.generate import read_files, simulate_logs

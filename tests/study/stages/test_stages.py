@@ -16,8 +16,9 @@ from ddeepc.study.fits.jobs import Trained, jobs_for, train
 from ddeepc.study.fits.kept import Checkpoints
 from ddeepc.study.shared.conditions import scoring_facts
 from ddeepc.study.shared.controllers import Strategy, deserialize, validate
+from ddeepc.study.shared.description import Logged, Range
 from ddeepc.study.shared.model_files import load_model, save_model
-from ddeepc.study.shared.params import Logged, Range, Scored, load_params
+from ddeepc.study.shared.params import Scored, load_params
 from ddeepc.study.shared.scenarios import validation_scenario
 from ddeepc.study.stages.evaluate import cases_for, evaluate
 from ddeepc.study.stages.generate import read_files, simulate_logs
