@@ -124,7 +124,7 @@ class Goals:
         require(
             "output_weights",
             np.isfinite(weights) & (weights >= 0 if default else weights > 0) & weights.any(),
-            "Give positive numbers for at least one output; a small one makes an output matter "
+            "Give numbers above zero for at least one output; a small one makes an output matter "
             f"little, and {zero}.",
         )
         for key in "acceptable_errors", "upsets":

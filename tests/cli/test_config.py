@@ -60,7 +60,8 @@ def test_a_file_states_the_problem_flags_add_to_it_and_the_controller_keeps_both
 def test_check_writes_a_first_one_which_fit_and_params_yaml_take(folder, capsys):
     columns = "--inputs", f"{FEED},low", "--outputs", f"{TOP},bottom", "--time", "t"
     command = ["check", str(folder / "log.csv"), *columns, "--limit", "low=-4:"]
-    assert main([*command, "--write-config", str(new := folder / "new.yaml")]) == 0
+    new = folder / "new.yaml"
+    assert main([*command, "--write-config", str(new)]) == 0
     assert "# logged from -" in new.read_text()
     assert fitted(folder, "new.yaml").u_limits[0].tolist() == [-np.inf, -4]
     params = YAML(typ="safe").load(CHECKOUT / "params.yaml")
@@ -90,7 +91,9 @@ def test_check_writes_a_first_one_which_fit_and_params_yaml_take(folder, capsys)
         ("  inputs:", "  input:", "data.inputs: this key is missing"),
     ],
 )
-def test_a_wrong_key_or_a_contradiction_is_named_before_any_fitting(folder, capsys, old, new, words):
+def test_a_wrong_key_or_a_contradiction_is_named_before_any_fitting(
+    folder, capsys, old, new, words
+):
     (path := folder / "plant.yaml").write_text(DESCRIPTION.replace(old, new))
     assert main(["fit", "--config", str(path), "--out", str(folder / "c.ddeepc")]) == 2
     printed = capsys.readouterr()

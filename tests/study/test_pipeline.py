@@ -179,7 +179,7 @@ def test_every_stage_is_a_flow_of_tasks_on_one_server_that_then_ends(study):
     [
         ("plants.grn.scenario.hold", 11, {"evaluate@grn", "report"}),
         ("plants.heater.control.rate_limits", 5, {"train@heater", "evaluate@heater", "report"}),
-        ("plants.grn.data.samples", 900, {"generate@grn", "report"}),
+        ("plants.grn.data.samples", 900, {"generate@grn", "identify@grn", "report"}),
         ("timing.cvxpy_steps", 2, {"time@grn", "time@heater"}),
         ("dask_scheduler", "tcp://127.0.0.1:8786", set()),
     ],
