@@ -177,6 +177,7 @@ def test_the_flags_set_the_schedules(served):
     assert schedule["parameters"] == {"plant": "heater", "records": str(served.root / "records")}
 
 
+@pytest.mark.long
 def test_two_runs_queue_and_the_second_skips_fresh_stages(served, runs):
     assert [run["state_type"] for run in runs] == ["COMPLETED", "FAILED"], runs
     assert runs[0]["end_time"] < runs[1]["start_time"]
@@ -184,6 +185,7 @@ def test_two_runs_queue_and_the_second_skips_fresh_stages(served, runs):
     assert [stages.count(f"{name} heater") for name in ("generate", "hankel", "train")] == [1, 1, 2]
 
 
+@pytest.mark.long
 def test_the_new_log_is_learned_from_and_its_name_stays_text(served, runs):
     assert (served.root / "data/logs" / NEW_LOG).read_bytes() == (
         served.root / NEW_LOG
@@ -193,6 +195,7 @@ def test_the_new_log_is_learned_from_and_its_name_stays_text(served, runs):
     assert not list(served.root.rglob("ran"))
 
 
+@pytest.mark.long
 def test_prefect_has_the_tasks_and_the_table_and_mlflow_the_run(served, runs):
     run = runs[0]["id"]
     assert {"train@heater", "report"} < {task["name"] for task in served.of_run("task_runs", run)}
@@ -208,6 +211,7 @@ def test_prefect_has_the_tasks_and_the_table_and_mlflow_the_run(served, runs):
     assert recorded == pytest.approx(rmse["deep_rollout"], rel=1e-2, abs=1e-4)
 
 
+@pytest.mark.long
 def test_a_stage_that_fails_names_its_cause_and_is_undone(served, runs):
     state = runs[1]["state"]
     assert state["type"] == "FAILED" and "inside its control.y_limits" in state["message"]
@@ -312,6 +316,7 @@ def test_a_schedule_keeps_one_late_run_and_none_after_a_restart(served, busy):
     assert not [run for run in late if served.of_run("flow_runs", run)]  # dropped, and not started
 
 
+@pytest.mark.long
 def test_ctrl_c_undoes_the_run_in_progress_and_stops_everything(served, busy):
     assert not (served.root / "data/heater/experiment").exists()
     served.process.send_signal(signal.SIGINT)
