@@ -232,7 +232,8 @@ def test_the_installed_package_makes_the_checkouts_workspace(installed, tmp_path
     assert b"analytics = false" in made[".dvc/config"]
 
 
-@pytest.mark.parametrize("edited", [False, pytest.param(True, marks=pytest.mark.long)])
+@pytest.mark.long
+@pytest.mark.parametrize("edited", [False, True])
 def test_a_workspace_of_the_first_release_runs_after_its_upgrade(
     installed, prefect_api, tmp_path, edited
 ):
