@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
 from ddeepc.control.controller import Controller
-from ddeepc.control.goals import OPTIONS
+from ddeepc.control.goals import KEYS
 from ddeepc.diagnosis import diagnose
 from ddeepc.errors import DeePCError
 from ddeepc.evaluation.assessment import assess
@@ -40,6 +40,9 @@ def fit(
     upsets: Any = None,
     working_ranges: Any = None,
     move_suppression: Any = None,
+    ranks: Any = None,
+    prices: Any = None,
+    sum_limits: Any = None,
     labels: Any = None,
     t_ini: int | None = None,
     horizon: int | None = None,
@@ -83,6 +86,12 @@ def fit(
         An input leaves its own only as far as the steady state needs.
     move_suppression : array, shape (inputs,)
         Each input's moves are about so many times smaller than the tuning would have them.
+    ranks : dict of int, by output
+        Whose limits give way last: 1 before 2, and those before the limits that have no rank.
+    prices : dict of float, by input or output
+        The cost of one unit. What the set-points leave free goes to the cheapest steady state.
+    sum_limits : list of ({input: weight}, low, high)
+        Limits on weighted sums of the inputs, which always hold. None leaves an end open.
     labels : dict of {"name": str, "unit": str}, by column
         For reports and the operator's page.
     t_ini, horizon : int
@@ -113,7 +122,7 @@ def fit(
     >>> controller.step(y=0.5, y_ref=0.9, u_ref=0.9).round(3)
     array([1.])
     """
-    goals = {key: value for key, value in locals().items() if key in OPTIONS}
+    goals = {key: value for key, value in locals().items() if key in KEYS}
     log = join(log)
     hankel_log = None if hankel_log is None else like(join(hankel_log), log)
     everything = log if hankel_log is None else join([log, hankel_log])

@@ -14,7 +14,7 @@ from ddeepc import __version__
 from ddeepc.control.controller import Controller
 from ddeepc.control.dead_time import with_dead_time
 from ddeepc.control.gains import usual_gains
-from ddeepc.control.goals import OPTIONS, Goals
+from ddeepc.control.goals import KEYS, Goals
 from ddeepc.control.spec import METHODS, Cost, Kind, Spec
 from ddeepc.design.controller import design_controller
 from ddeepc.errors import whole
@@ -68,9 +68,9 @@ def train(
 ) -> Controller:
     """Return a controller that has no verdict yet. `model` is called only if it is needed.
 
-    What is `given` beyond the named arguments are the `OPTIONS` and the method's settings.
+    What is `given` beyond the named arguments are the `KEYS` of the goals and the method's settings.
     """
-    settings = {key: value for key, value in given.items() if key not in OPTIONS}
+    settings = {key: value for key, value in given.items() if key not in KEYS}
     chosen = settings_for(method, settings)
     kind, source = METHODS[method].kind, hankel_log or log
     everything = log if hankel_log is None else join([log, hankel_log])
@@ -172,9 +172,8 @@ def _with_window(
 
 def _cost(settings: Settings, weights: Array) -> Cost:
     if isinstance(settings, RolloutSettings):
-        return Cost(
-            weights / weights[weights > 0].mean(), 1.0, _ROLLOUT_PRICE, compliance=_COMPLIANCE
-        )
+        q = weights / weights[weights > 0].mean() if weights.any() else weights
+        return Cost(q, 1.0, _ROLLOUT_PRICE, compliance=_COMPLIANCE)
     assert isinstance(settings, DeePCSettings)
     q = settings.q * weights
     if isinstance(settings, ImitationSettings):

@@ -24,7 +24,8 @@ _STATUS, _STARTED, _STEPPED, _PREVIEWED = 0, 1, 2, 7  # entries of the kernel's 
 # What a controller carries from step to step, whichever rows its plan has.
 _HISTORY = (
     *("window", "last", "x", "goal", "estimate", "coming_d", "counters", "mode", "gave_way"),
-    *("rules", "check_memory", "fallback", "state", "covariance", "pace"),
+    *("rules", "check_memory", "fallback", "state", "covariance", "pace", "slope"),
+    *("anchor", "samples", "kept", "earlier_window", "earlier_filter", "earlier_counters", "aim"),
 )
 
 
@@ -48,6 +49,8 @@ class Controller(Adjustable):
     u_limits, y_limits : (low, high) read-only arrays, infinite where there is no limit
     rate_limits : array, the largest change of each input in one step
     tracked : tuple of str, the outputs that have a set-point; the others have only their limits
+    rare : dict of float, the usual time between the samples of each output that was rare in the log
+    prices, ranks : dict, by column, as `fit` takes them; sum_limits likewise
     input_targets : array, where each input should rest if it is spare; NaN for none
     manual : tuple of str, settable
         Inputs that someone else sets. `applied` says where they are, and the others take over.
@@ -115,6 +118,7 @@ class Controller(Adjustable):
             raise DeePCError(
                 "reset got a value that is not finite, or absurdly far from the logged data. "
                 "Wait for good measurements before starting."
+                + f" Give the last result of {', '.join(self.rare)} too." * bool(self.rare)
             )
 
     @property
@@ -233,20 +237,22 @@ class Controller(Adjustable):
             )
 
     def _prepare(
-        self, y: Any, y_ref: Any, u_ref: Any, applied: Any, d: Any
+        self, y: Any, y_ref: Any, u_ref: Any, applied: Any, d: Any, age: Any
     ) -> tuple[Array | None, ...]:
         """Called by the kernel when the arguments of `step` are not plain float64 rows."""
         self._require_disturbances(d)
-        if y_ref is None:
-            raise DeePCError(f"step needs y_ref, a set-point for {', '.join(self.outputs)}.")
+        if y_ref is None and self.tracked:
+            raise DeePCError(f"step needs y_ref, a set-point for {', '.join(self.tracked)}.")
+        if age is not None and not self.spec.estimator:
+            raise DeePCError("This controller cannot use age. Leave it out, or fit deep_rollout.")
         if self.needs_u_ref and u_ref is None:
             raise DeePCError(
                 f"{self.method} needs u_ref, the set-point's steady-state input. Pass it to "
                 "step, or fit deep_rollout, which needs none."
             )
-        y = _row(
-            "y", _with_blanks(y, self.out_of_service) if isinstance(y, dict) else y, self.outputs
-        )
+        optional = *self.out_of_service, *self.rare
+        y = _row("y", _with_blanks(y, optional) if isinstance(y, dict) else y, self.outputs)
+        age = _with_blanks(age, self.outputs) if isinstance(age, dict) else age
         if isinstance(y_ref, dict):
             y_ref = _with_blanks(y_ref, {*self.outputs} - {*self.tracked} | {*self.out_of_service})
         y_ref, d = self._ahead("y_ref", y_ref, self.outputs), self._ahead("d", d, self.disturbances)
@@ -259,7 +265,7 @@ class Controller(Adjustable):
                     "first, or give the first step a measurement and applied=."
                 )
             self.reset(applied, y, d if d is None else np.atleast_2d(d)[0])
-        return y, y_ref, u_ref, applied, d
+        return y, y_ref, u_ref, applied, d, _row("age", age, self.outputs)
 
     def _ahead(self, name: str, values: Any, columns: tuple[str, ...]) -> Array | None:
         """Return one row, or for deep_rollout also the rows that are coming."""

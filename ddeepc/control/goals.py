@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ddeepc.control.spec import Limits
+from ddeepc.control.sums import require_feasible, stated_sums, sum_table
 from ddeepc.errors import DeePCError
 from ddeepc.signals.columns import by_name, per_column
 from ddeepc.signals.intervals import interval, rates
@@ -21,7 +22,7 @@ class Columns(NamedTuple):
 
 class Option(NamedTuple):
     columns: str
-    """"inputs", "outputs" or "signals", which are both and the disturbances."""
+    """"inputs", "outputs", "both", or "signals", which are those and the disturbances."""
     meaning: str
     absent: float | None = None
     """What stands for a column that is not named; None if each has a (low, high) or a label."""
@@ -29,8 +30,9 @@ class Option(NamedTuple):
     """Whether only deep_rollout takes it."""
 
     def names(self, columns: Columns | Log) -> tuple[str, ...]:
-        signals = *columns.inputs, *columns.outputs, *columns.disturbances
-        return getattr(columns, self.columns, signals)
+        both = *columns.inputs, *columns.outputs
+        others = both + tuple(columns.disturbances) * (self.columns == "signals")
+        return getattr(columns, self.columns, others)
 
 
 OPTIONS = {
@@ -43,14 +45,18 @@ OPTIONS = {
     "input_targets": Option("inputs", "where it should rest if it is spare", np.nan, True),
     "working_ranges": Option("inputs", "[low, high], left only as far as needed", None, True),
     "move_suppression": Option("inputs", "makes its moves so many times smaller", 1.0, True),
+    "ranks": Option("outputs", "whose limits give way last: 1 before 2", np.nan, True),
+    "prices": Option("both", "the cost of one unit, which spare inputs lower", 0.0, True),
     "labels": Option("signals", "{name: ..., unit: ...}, for reports and the page"),
 }
+SUMS = "sum_limits", "a list of [{input: weight, ...}, low, high], which always hold"
+KEYS = *OPTIONS, SUMS[0]
 _MOST_SUPPRESSION = 100
 
 
 @dataclass(frozen=True)
 class Goals:
-    """Each of the `OPTIONS`, by column and in the plant's units. A range is [lows, highs]."""
+    """Each of the `KEYS`, by column and in the plant's units. A range is [lows, highs]."""
 
     columns: Columns
     u_limits: Array
@@ -62,12 +68,16 @@ class Goals:
     input_targets: Array
     working_ranges: Array
     move_suppression: Array
+    ranks: Array
+    prices: Array
     labels: tuple[dict[str, str], ...]
+    sum_limits: Array
+    """As `Limits.sums`."""
 
     @classmethod
     def of(cls, plant: Columns | Log, given: Mapping[str, Any], default: bool = True) -> "Goals":
         """Check what is `given`. `default` says whether it is for deep_rollout."""
-        found: dict[str, Any] = {}
+        found: dict[str, Any] = {"sum_limits": sum_table(given.get("sum_limits"), plant.inputs)}
         for key, option in OPTIONS.items():
             names, value = option.names(plant), given.get(key)
             if key == "labels":
@@ -93,7 +103,9 @@ class Goals:
     @property
     def limits(self) -> Limits:
         skipped = np.zeros(len(self.columns.outputs))
-        return Limits(*self.bounds, self.y_limits[0], self.y_limits[1], self.rate_limits, skipped)
+        ranks = self.ranks if np.isfinite(self.ranks).any() else np.zeros(0)
+        ends = *self.bounds, self.y_limits[0], self.y_limits[1]
+        return Limits(*ends, self.rate_limits, skipped, self.sum_limits, ranks)
 
     def weights(self, spans: Array) -> Array:
         """Return the weights of the squared errors, once those are scaled by these `spans`."""
@@ -101,17 +113,20 @@ class Goals:
 
     def options(self) -> dict[str, Any]:
         """Return them as arguments of `ddeepc.fit`."""
-        return {key: by_column(key, getattr(self, key), self.columns) for key in OPTIONS}
+        found = {key: by_column(key, getattr(self, key), self.columns) for key in OPTIONS}
+        return found | {"sum_limits": stated_sums(self.sum_limits, self.columns.inputs)}
 
-    def stated(self, names: Columns | None = None) -> dict[str, dict[str, Any]]:
+    def stated(self, names: Columns | None = None) -> dict[str, Any]:
         """Return what differs from the defaults, by option and column, as YAML can hold it."""
-        found: dict[str, dict[str, Any]] = {}
+        found: dict[str, Any] = {}
         for key, option in OPTIONS.items():
             values = getattr(self, key)
             entries = values if key == "labels" else [_plain(x, option.absent) for x in values.T]
             pairs = zip(option.names(names or self.columns), entries, strict=True)
             if own := {name: entry for name, entry in pairs if entry not in (None, {})}:
                 found[key] = own
+        if sums := stated_sums(self.sum_limits, (names or self.columns).inputs):
+            found["sum_limits"] = [*map(list, sums)]
         return found
 
     def _check(self, given: Mapping[str, Any], default: bool, logged: Array | None) -> None:
@@ -123,10 +138,20 @@ class Goals:
         zero = "0 leaves an output only its limits" if default else "only deep_rollout takes 0"
         require(
             "output_weights",
-            np.isfinite(weights) & (weights >= 0 if default else weights > 0) & weights.any(),
-            "Give numbers above zero for at least one output; a small one makes an output matter "
-            f"little, and {zero}.",
+            np.isfinite(weights) & (weights >= 0 if default else weights > 0),
+            f"Give numbers above zero; a small one makes an output matter little, and {zero}.",
         )
+        limited = np.isfinite(self.y_limits).any(axis=0)
+        require(
+            "output_weights",
+            weights.any() or limited.any() or self.prices.any(),
+            "That leaves nothing to control. Give an output a weight above zero, or y_limits.",
+        )
+        require("prices", np.isfinite(self.prices), "Give finite numbers.")
+        ranked = ~np.isnan(self.ranks)
+        require("ranks", self.ranks[ranked] >= 1, "Give numbers from 1 up; 1 gives way last.")
+        require("ranks", limited[ranked], "A rank belongs to a limit. Give those outputs y_limits.")
+        require_feasible(self.limits, self.columns.inputs)
         for key in "acceptable_errors", "upsets":
             require(key, ~(getattr(self, key) <= 0), "Give sizes above zero.")
         require(
@@ -146,7 +171,7 @@ class Goals:
             each = f"or NaN, for each of {', '.join(self.columns.inputs)}."
             require("input_targets", ~far, f"Give a number near its logged values, {each}")
         for key in self.stated():
-            if OPTIONS[key].default_only and not default:
+            if not default and (key not in OPTIONS or OPTIONS[key].default_only):
                 raise DeePCError(f"Only deep_rollout takes {key}. Leave them out, or fit that.")
 
 

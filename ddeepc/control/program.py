@@ -20,14 +20,19 @@ from ddeepc.control.predictive import (
 )
 from ddeepc.control.reduction import Reduction, reduce
 from ddeepc.control.spec import METHODS, Kind, Layer, Spec
+from ddeepc.control.sums import Sums
 from ddeepc.control.targets import NONE, aims, target_tables
 from ddeepc.errors import DeePCError
 from ddeepc.signals.log import Array
 
 LANES = 16
-_COUNTERS = 18  # DD_STATUS to DD_UPDATES
+_COUNTERS = 24  # DD_STATUS to DD_UPDATES
 # An output this share of the logged range beyond it is far outside the data.
 DATA_MARGIN = 0.5
+# From one rank of limits to the next higher, the linear and the quadratic slack penalty rise so.
+_OUTRANKS, _STIFFENS, _MOST_STEPS = 8.0, 3.0, 2
+# A result may be so many of its intervals late, within these bounds in rows.
+_LATEST, _HISTORY = 4, (32, 600)
 
 
 @dataclass(frozen=True)
@@ -49,19 +54,22 @@ class Program:
         return {name: _aligned(np.zeros(size, kind)) for name, (kind, size) in self.state.items()}
 
 
-def compile_program(spec: Spec, adjustable: bool = False) -> Program:
+def compile_program(spec: Spec, adjustable: bool = False, aged: bool = True) -> Program:
     """Return the tables from which the kernel runs `spec`.
 
     An `adjustable` deep_rollout has rows for every limit that may yet be set, and the tables for
     outputs out of service and for what is known ahead. It is larger, and a little slower.
+    Unless it is `aged`, only a controller with a rare output has room for late results.
     """
     adjustable = adjustable and spec.forecast is not None
+    ranks = spec.rank_order
     if adjustable:
         limits = spec.limits
         finite = {name: getattr(limits, name).clip(-NONE, NONE) for name in ("y_high", "rate")}
-        spec = replace(spec, limits=replace(limits, **finite))
+        spec = replace(spec, limits=replace(limits, **finite, ranks=ranks.astype(float)))
     rows = 2 * len(spec.forecast.knots) if spec.forecast else spec.horizon
-    rows *= spec.m * (1 + bool(np.isfinite(spec.limits.rate).any())) + spec.p
+    rated = bool(np.isfinite(spec.limits.rate).any())
+    rows *= spec.m * (1 + rated) + spec.p + len(spec.limits.sums)
     # The peak, generously. Asking for it first fails at once, and not deep inside LAPACK.
     needed = 8 * (5 * rows**2 + 6 * spec.hankel.size)
     if spec.forecast:
@@ -69,7 +77,7 @@ def compile_program(spec: Spec, adjustable: bool = False) -> Program:
     try:
         np.empty(needed, np.uint8)
         with np.errstate(over="ignore", invalid="raise"):
-            return _compile(spec, adjustable)
+            return _compile(spec, adjustable, aged)
     except MemoryError:
         raise DeePCError(
             f"Setting up this controller takes about {needed / 2**20:.0f} MB of memory, which is "
@@ -99,34 +107,39 @@ def plan_rows(spec: Spec, reduction: Reduction) -> tuple[Rows, Rows]:
 
 
 def plan_limits(spec: Spec, knots: Rows, checks: Rows) -> PlanLimits:
-    """Return the limits on inputs, then on outputs, then on any changes of the inputs."""
+    """Return the limits on inputs, outputs, sums, and then on any changes of the inputs."""
     lower, upper = spec.plan_limits(knots, checks)
     rigid = np.full(len(knots) * spec.m, np.inf)
     # A checked row stands for all that follow it, up to the next.
     share = np.repeat(np.diff(checks, append=checks[-1] + 1), spec.p)
-    price = np.r_[rigid, spec.cost.price * share]
-    compliance = np.r_[np.zeros(len(rigid)), spec.cost.compliance / share]
-    if not np.isfinite(spec.limits.rate).any():
-        return PlanLimits(lower, upper, price, compliance)
-    rate = np.outer(np.diff(knots, prepend=-1), spec.limits.rate / spec.u_scale.span).ravel()
-    extra = -rate, rate, rigid, np.zeros(len(rigid))
+    order = spec.rank_order
+    above = np.tile((order.max() - order) * min(_MOST_STEPS / max(order.max(), 1), 1), len(checks))
+    price = np.r_[rigid, spec.cost.price * share * _OUTRANKS**above]
+    compliance = np.r_[np.zeros(len(rigid)), spec.cost.compliance / share / _STIFFENS**above]
+    ends = np.tile(Sums.of(spec).limits, len(knots))
+    if np.isfinite(spec.limits.rate).any():
+        rate = np.outer(np.diff(knots, prepend=-1), spec.limits.rate / spec.u_scale.span).ravel()
+        ends = np.c_[ends, [-rate, rate]]
+    extra = *ends, np.full(ends.shape[1], np.inf), np.zeros(ends.shape[1])
     return PlanLimits(*map(np.append, (lower, upper, price, compliance), extra))
 
 
-def _compile(spec: Spec, adjustable: bool) -> Program:
+def _compile(spec: Spec, adjustable: bool, aged: bool) -> Program:
     m, p, limits, forecast = spec.m, spec.p, spec.limits, spec.forecast
     features, reduction = features_of(spec), reduce(spec)
     moves, (knots, checks) = reduction.moves, plan_rows(spec, reduction)
     _, _, price, compliance = plan_limits(spec, knots, checks)
+    inputs, sums = moves[: len(knots) * m], Sums.of(spec)
+    moves = np.vstack([moves, np.kron(np.eye(len(knots)), sums.rows) @ inputs])
     if len(price) > len(moves):
-        inputs = moves[: len(knots) * m]
         moves = np.vstack([moves, inputs[:m], inputs[m:] - inputs[:-m]])
-    rows, scales = len(moves), (spec.u_scale, spec.y_scale, spec.d_scale)
+    rows, scales = len(moves), (spec.u_scale, spec.y_scale, spec.d_scale, sums.scale)
     max_active = min(rows, moves.shape[1] + int(np.count_nonzero(compliance)) + 2)
     layers = [(padded(weight), padded(bias)) for weight, bias in folded_layers(spec, reduction)]
-    ahead, aimed = len(forecast.steps) if forecast else 0, m + 2 * p
+    ahead, aimed = len(forecast.steps) if forecast else 0, m + 2 * p + len(sums.rows)
     rules = np.array([*default_rules(spec).values()])
-    states = spec.states
+    states, rare = spec.states, bool(spec.intervals.max() > 1)
+    history = int(np.clip(_LATEST * spec.intervals.max(), *_HISTORY)) * (states > 0 and (aged or rare))
     weight = filter_matrix(spec.estimator, m) if spec.estimator else np.zeros((0, 1))
     update = padded(np.pad(weight, [(0, 1), (0, 0)]))  # the last row is the bias
     sizes = {
@@ -151,6 +164,10 @@ def _compile(spec: Spec, adjustable: bool) -> Program:
         "forecast_rows": ahead,
         "aims": aims(spec),
         "cautions": len(spec.untried),
+        "sums": len(sums.rows),
+        "ranks": int(spec.rank_order.max()) + 1,
+        "rare": int(rare),
+        "history": history,
         "layers": len(layers),
     }
     tables: dict[str, NDArray[Any]] = {
@@ -177,6 +194,10 @@ def _compile(spec: Spec, adjustable: bool) -> Program:
         },
         "pole": slow_poles(spec).clip(max=1) if forecast else np.zeros(p),
         "untried": spec.untried if len(spec.untried) else np.zeros(1),
+        "sum_weights": np.append(limits.sums[:, :m], 0.0),
+        "sum_rows": np.append(sums.rows, 0.0),
+        "intervals": spec.intervals,
+        "period": np.array([spec.period], float),
         "filter": update,
         **estimator_tables(spec),
         **target_tables(spec),
@@ -193,14 +214,21 @@ def _compile(spec: Spec, adjustable: bool) -> Program:
         "believed": (np.float64, len(rules)),
         "x": (np.float64, len(features)),
         **dict.fromkeys(["proposal", "plan", "lower", "upper", "multiplier"], (np.float64, rows)),
-        "limits": (np.float64, 3 * m + 2 * p),
-        **dict.fromkeys(["low", "high"], (np.float64, m + p)),
+        "limits": (np.float64, len(tables["limits"])),
+        **dict.fromkeys(["low", "high"], (np.float64, m + p + len(sums.rows))),
+        "anchor": (np.float64, 3 * m),
+        "slope": (np.float64, m + p),
+        "samples": (np.float64, 4 * p),
+        "kept": (np.float64, max(history * (m + len(spec.disturbances) + 2 * p), 1)),
+        "earlier_window": (np.float64, window_size(spec) if history else 1),
+        "earlier_filter": (np.float32, update.shape[1] + p + (states + p) ** 2 if history else 1),
+        "earlier_counters": (np.intc, _COUNTERS if history else 1),
         "goal": (np.float64, m),
-        "aim": (np.float64, 5 * aimed + p),
+        "aim": (np.float64, 6 * aimed + p + m),
         "estimate": (np.float64, max(ahead * p * (not states), 1)),
         "coming_d": (np.float64, max(ahead * len(spec.disturbances), 1)),
         "factor": (np.float64, max_active * (max_active + 1) // 2),
-        "aim_factor": (np.float64, aimed * (aimed + 1) if forecast else 1),
+        "aim_factor": (np.float64, 3 * aimed * (aimed + 1) // 2 if forecast else 1),
         **dict.fromkeys(["pivot", "direction", "pending"], (np.float64, room)),
         "state": (np.float32, update.shape[1]),
         "covariance": (np.float32, (states + p) ** 2 if states else 1),
@@ -210,7 +238,7 @@ def _compile(spec: Spec, adjustable: bool) -> Program:
         "active": (np.intc, max_active),
         "side": (np.intc, rows),
         "counters": (np.intc, _COUNTERS),
-        "aim_index": (np.intc, 4 * aimed + 4),
+        "aim_index": (np.intc, 6 * aimed + 6),
         **dict.fromkeys(["mode", "gave_way"], (np.intc, m + p)),
     }
     aligned = {name: _aligned(table) for name, table in tables.items()}

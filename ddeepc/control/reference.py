@@ -10,6 +10,7 @@ from ddeepc.control.program import plan_limits, plan_rows
 from ddeepc.control.reduction import Reduction, correction_cost, subspaces, thin_svd
 from ddeepc.control.spec import METHODS, Kind, Spec
 from ddeepc.control.status import Status
+from ddeepc.control.sums import Sums
 from ddeepc.signals.log import Array
 
 # A given-up limit makes the cost large, and the default relative gap then hides the inputs.
@@ -27,7 +28,7 @@ class Reference:
         self._past = cp.Parameter(spec.window_rows * (spec.m + spec.p))
         self._target = cp.Parameter(self._moves + len(checks) * spec.p)
         """The references for DeePC, the proposed plan for a network."""
-        self._latest, self._trusted = cp.Parameter(spec.m), cp.Parameter((2, self._moves))
+        self._latest, self._ends = cp.Parameter(spec.m), cp.Parameter((2, len(self._bounds.lower)))
         self._excess = cp.Variable(len(checks) * spec.p, nonneg=True)
         self._spring = cp.Variable(len(checks) * spec.p)
         self._outputs = slice(self._moves, self._target.size)
@@ -81,15 +82,16 @@ class Reference:
         plan, moves, (lower, upper, _, compliance) = self._plan, self._moves, self._bounds
         u = plan[:moves]
         changes = u - cp.hstack([self._latest, u[: -self._spec.m]])
-        rates = len(lower) > self._target.size
-        values = cp.hstack([plan, changes]) if rates else plan
+        sums = np.kron(np.eye(moves // self._spec.m), Sums.of(self._spec).rows)
+        values = cp.hstack([plan, *[sums @ u] * (len(sums) > 0), changes])[: len(lower)]
         yielded = self._excess + cp.multiply(np.sqrt(compliance[self._outputs]), self._spring)
-        allowed = cp.hstack([np.zeros(moves), yielded, *[np.zeros(moves)] * rates])
-        sides = (values - allowed, upper), (-values - allowed, -lower)
-        trusted = [self._trusted[0] <= u, u <= self._trusted[1]] if self._condensed else []
+        allowed = cp.hstack([np.zeros(moves), yielded, np.zeros(len(sums) + moves)])[: len(lower)]
+        # The working ranges and the ranks move limits from step to step.
+        sides = (values - allowed, self._ends[1], upper), (-values - allowed, -self._ends[0], -lower)
+        trusted = [self._ends[0, :moves] <= u, u <= self._ends[1, :moves]] if self._condensed else []
         return trusted + [
-            value[limit < _FINITE] <= limit[limit < _FINITE]
-            for value, limit in sides
+            value[limit < _FINITE] <= now[limit < _FINITE]
+            for value, now, limit in sides
             if (limit < _FINITE).any()
         ]
 
@@ -101,10 +103,10 @@ class Reference:
             return Status.OK, proposal
         past = window[: self._past.size]
         lower, upper = self._bounds[:2]
-        if self._condensed:
-            ends = [state[end][: self._moves] for end in ("lower", "upper")]
-            self._trusted.value = np.array(ends)
+        self._ends.value = np.array([state["lower"], state["upper"]])
         self._latest.value = np.clip(past[: spec.window_rows * m][-m:], lower[:m], upper[:m])
+        if len(spec.limits.sums):
+            self._latest.value = spec.u_scale.apply(state["anchor"][:m])
         self._past.value = past
         if spec.kind is Kind.LINEAR:
             self._target.value = spec.along_plan(x[len(past) : len(past) + m], x[-spec.p :])

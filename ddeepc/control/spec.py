@@ -63,10 +63,15 @@ class Limits:
     rate: Array
     skipped_rows: Array
     """For each output, how many of a plan's first rows its limits leave alone (dead_time.py)."""
+    sums: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    """A row for each limited sum of the inputs: their weights, then its low and its high."""
+    ranks: Array = field(default_factory=lambda: np.zeros(0))
+    """Of each output's limits, if any were stated. Those of the lowest give way last."""
 
     def flat(self) -> Array:
         """Return them in the kernel's order."""
-        return np.r_[self.u_low, self.y_low, self.u_high, self.y_high, self.rate]
+        sums = self.sums[:, -2:].T.ravel()
+        return np.r_[self.u_low, self.y_low, self.u_high, self.y_high, self.rate, sums]
 
 
 @dataclass(frozen=True)
@@ -128,6 +133,18 @@ class Estimator:
     """For each output, the largest innovation that is believed at once."""
     quiet: Array
     """For each output, the largest innovation that a plant at rest would give."""
+    intervals: Array = field(default_factory=lambda: np.zeros(0))
+    """The usual rows from one of each output's samples to the next, if any output is rare."""
+
+
+@dataclass(frozen=True)
+class SteadyState:
+    """What the log establishes of the gains in control/targets.py."""
+
+    gains: Array
+    """Shape (outputs, inputs). Rows that the log cannot tell from dependent ones are dependent."""
+    doubt: Array
+    """Shape (outputs, inputs, inputs): each row's covariance over the plausible models."""
 
 
 @dataclass(frozen=True)
@@ -174,6 +191,9 @@ class Spec:
     sensitivity_peak: float | None = None
     untried: Array = field(default_factory=lambda: np.zeros((0, 0)))
     """Unit rows: combinations of scaled inputs that weigh more, since the log hardly moved them."""
+    steady: SteadyState | None = None
+    prices: Array = field(default_factory=lambda: np.zeros(0))
+    """Of a unit of each input and then each output; empty if there are none."""
 
     @property
     def kind(self) -> Kind:
@@ -201,6 +221,20 @@ class Spec:
     def tracked(self) -> NDArray[np.bool_]:
         """Which outputs have a set-point. The others have only their limits."""
         return self.cost.q > 0
+
+    @property
+    def intervals(self) -> Array:
+        """The usual rows between each output's samples."""
+        rare = self.estimator and len(self.estimator.intervals)
+        return self.estimator.intervals if self.estimator and rare else np.ones(self.p)
+
+    @property
+    def rank_order(self) -> NDArray[np.intp]:
+        """Each output's place among the ranks, from 0. Limits without a rank come last."""
+        limits = self.limits
+        ranks = np.nan_to_num(limits.ranks, nan=np.inf) if len(limits.ranks) else np.zeros(self.p)
+        limited = np.isfinite(limits.y_low) | np.isfinite(limits.y_high)
+        return np.searchsorted(np.unique(ranks[limited | np.isfinite(ranks)])[:-1], ranks)
 
     @property
     def targets(self) -> Array:

@@ -36,6 +36,8 @@ class Status(Flag):
     """An output is out of service, so nothing corrects its drift."""
     CAUTIOUS = 4096
     """The plan moves inputs apart that the log moved together, so it does that slowly."""
+    OVERDUE = 8192
+    """A rare output has had no sample for three of its usual intervals. Its estimate is used."""
 
     def __str__(self) -> str:
         return ", ".join(_WORDS[flag] for flag in self) or "ok"
@@ -55,4 +57,5 @@ _WORDS = {
     Status.IMPLAUSIBLE: "a value is not believed",
     Status.UNMEASURED: "an output is out of service",
     Status.CAUTIOUS: "moving slowly where the log never went",
+    Status.OVERDUE: "a sample is overdue",
 }

@@ -4,12 +4,14 @@ Format 3 has these members. The classes in spec.py explain their fields.
 
 controller.json     format, version, method, inputs, outputs, disturbances, period, t_ini, horizon,
                     hankel_past, verdict, sensitivity_peak, input_targets (optional), the number of
-                    layers, whether there are a forecast and an estimator, and origin: ddeepc's
+                    layers, which optional groups there are, and origin: ddeepc's
                     version, seed, settings, the data's SHA-256, loss curves and usual_gains
 u_scale.*, y_scale.*, d_scale.*, seen.*     low and span
 limits.*            those of `Limits`; skipped_rows is stored as blind
 cost.*              those of `Cost`; compliance is stored as give
 forecast.*, estimator.*                     those of `Forecast` and `Estimator`, for deep_rollout
+steady.*            those of `SteadyState`, for deep_rollout
+prices              if there are any; so too limits.sums, limits.ranks and estimator.intervals
 terminal            the weight of the last state, for deep_rollout
 untried             combinations of inputs that deep_rollout moves slowly, if there are any
 hankel              [U_p; Y_p; U_f; Y_f], scaled
@@ -22,7 +24,7 @@ disturbances and the forecast.
 import io
 import json
 import zipfile
-from dataclasses import asdict
+from dataclasses import MISSING, asdict, fields
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -40,6 +42,7 @@ from ddeepc.control.spec import (
     Kind,
     Limits,
     Spec,
+    SteadyState,
     Verdict,
 )
 from ddeepc.control.verification import verify
@@ -57,6 +60,7 @@ _ADDED_IN_2 = {"disturbances": [], "hankel_past": 0, "verdict": None, "forecast"
 _ADDED_IN_3 = {"estimator": False, "sensitivity_peak": None}
 # Members whose name in the file is not that of their field.
 _STORED_AS = {"limits.skipped_rows": "limits.blind", "cost.compliance": "cost.give"}
+_OPTIONAL = "untried", "prices"
 _LARGEST, _LARGEST_HEADER = 2**30, 2**24  # bytes, unpacked
 
 
@@ -74,11 +78,13 @@ def to_bytes(spec: Spec) -> bytes:
     header |= {"verdict": spec.verdict and asdict(spec.verdict), "forecast": bool(spec.forecast)}
     header |= {"input_targets": spec.input_targets} if spec.input_targets else {}
     header |= {"estimator": bool(spec.estimator), "sensitivity_peak": spec.sensitivity_peak}
+    header |= {"steady": True} if spec.steady else {}
     arrays: dict[str, Any] = {"hankel": spec.hankel}
     arrays |= {"terminal": spec.terminal} if spec.estimator else {}
-    arrays |= {"untried": spec.untried} if len(spec.untried) else {}
+    arrays |= {name: getattr(spec, name) for name in _OPTIONAL}
     for group in _groups(header):
         arrays |= {f"{group}.{name}": value for name, value in asdict(getattr(spec, group)).items()}
+    arrays = {name: array for name, array in arrays.items() if np.size(array)}
     for i, (weight, bias) in enumerate(spec.layers):
         arrays |= {f"layer{i}.weight": weight, f"layer{i}.bias": bias}
     members = {_HEADER: json.dumps(header, indent=1).encode()}
@@ -173,6 +179,7 @@ def _groups(header: dict[str, Any]) -> dict[str, type]:
         | ({"d_scale": Scale} if header["disturbances"] else {})
         | ({"forecast": Forecast} if header["forecast"] else {})
         | ({"estimator": Estimator} if header["estimator"] else {})
+        | ({"steady": SteadyState} if header.get("steady") else {})
     )
 
 
@@ -191,12 +198,17 @@ def _assemble(header: dict[str, Any], archive: zipfile.ZipFile) -> Spec:
     parts["input_targets"] = tuple(header.get("input_targets", ()))
     if verdict := header["verdict"]:
         parts["verdict"] = Verdict(verdict["word"], tuple(map(str, verdict["reasons"])))
+    stored = {*archive.namelist()}
     for group, kind in _groups(header).items():
-        parts[group] = kind(**{name: array(f"{group}.{name}") for name in kind.__annotations__})
+        names = (
+            each.name
+            for each in fields(kind)
+            if each.default_factory is MISSING or _member(f"{group}.{each.name}") in stored
+        )
+        parts[group] = kind(**{name: array(f"{group}.{name}") for name in names})
     if header["estimator"]:
         parts["terminal"] = array("terminal")
-    if _member("untried") in archive.namelist():
-        parts["untried"] = array("untried")
+    parts |= {name: array(name) for name in _OPTIONAL if _member(name) in stored}
     layers = tuple(
         (array(f"layer{i}.weight", np.float32), array(f"layer{i}.bias", np.float32))
         for i in range(header["layers"])

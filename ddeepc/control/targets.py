@@ -1,11 +1,12 @@
 """The tables of the target calculation, which c/targets.c describes. All values are scaled."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ddeepc.control.spec import Forecast, Spec
+from ddeepc.control.spec import Spec
+from ddeepc.control.sums import Sums
 from ddeepc.signals.log import Array
 
 NONE = 1e30  # DD_NONE of c/model.h
@@ -18,6 +19,8 @@ _LIMIT_PRICE = 20.0
 _UNTARGETED = 100.0
 _FAR = 8  # horizons ahead, at which a level's flows must balance
 _STIFF, _STIFF_PRICE = 1e-6, 1e3
+# The middle of a level's range outweighs the inputs' usual values so many times, but no target.
+_CENTRING = 1e3
 
 
 def aims(spec: Spec) -> int:
@@ -25,24 +28,37 @@ def aims(spec: Spec) -> int:
     if spec.forecast is None:
         return 0
     ranges = not spec.tracked.all()
-    return 2 if ranges or np.isfinite(spec.targets).any() else int(spec.p > spec.m)
+    wishes = np.isfinite(spec.targets).any() or spec.prices.any() or spec.rank_order.any()
+    tied = spec.steady and np.linalg.matrix_rank(spec.steady.gains, rtol=1e-9) < min(spec.m, spec.p)
+    return 2 if ranges or wishes or tied else int(spec.p > spec.m)
 
 
-def _steady_state(spec: Spec, forecast: Forecast) -> tuple[Array, Array]:
-    """Return the outputs' lasting change for each past increment and each move, and its share."""
-    last = np.vstack([forecast.free[:, -1], forecast.steps[-1, :, : spec.m].T])
-    if not (estimator := spec.estimator):
-        return last, np.ones(spec.p)
-    # As in the forecast, an unstable response may grow by e^6.
-    growth = np.log(np.abs(np.linalg.eigvals(estimator.transition)).max()) + 1e-9
-    rows = int(np.clip(6 / abs(growth), len(forecast.steps), _FAR * len(forecast.steps)))
-    seen = np.linalg.matrix_power(estimator.transition, rows)[: spec.p].T
-    far = np.vstack([seen, estimator.by_move[:, : spec.m].T @ seen])
-    sizes = np.array([np.linalg.norm(each[-spec.m :], axis=0) for each in (last, far)])
-    # Of an output that has settled, later rows show only the slow modes that a log fixes worst.
-    drifts = sizes[1] > 2 * sizes[0]
-    balance = np.where(drifts, np.divide(*sizes.clip(1)), 1)
-    return np.where(drifts, far, last) * balance, balance
+class Lasting(NamedTuple):
+    """Where each output is taken to have come to rest."""
+
+    changes: Array
+    """Shape (past increments + inputs, outputs): its change for each of those, times `balance`."""
+    balance: Array
+    rows: NDArray[np.intp]
+    """The row of its step responses that this shows."""
+
+    @classmethod
+    def of(cls, free: Array, steps: Array, plant: tuple[Array, Array] | None) -> "Lasting":
+        """`steps` are the inputs' own, and `plant` is an estimator's transition and `by_move`."""
+        (near, p, m), last = steps.shape, np.vstack([free[:, -1], steps[-1].T])
+        if not plant:
+            return cls(last, np.ones(p), np.full(p, near - 1))
+        # As in the forecast, an unstable response may grow by e^6.
+        growth = np.log(np.abs(np.linalg.eigvals(plant[0])).max()) + 1e-9
+        rows = int(np.clip(6 / abs(growth), near, _FAR * near))
+        seen = np.linalg.matrix_power(plant[0], rows)[:p].T
+        far = np.vstack([seen, plant[1][:, :m].T @ seen])
+        sizes = np.array([np.linalg.norm(each[-m:], axis=0) for each in (last, far)])
+        # Of an output that has settled, later rows show only the slow modes that a log fixes worst.
+        drifts = sizes[1] > 2 * sizes[0]
+        balance = np.where(drifts, np.divide(*sizes.clip(1)), 1)
+        changes = np.where(drifts, far, last) * balance
+        return cls(changes, balance, np.where(drifts, rows + 1, near - 1))
 
 
 def target_tables(spec: Spec) -> dict[str, NDArray[Any]]:
@@ -51,19 +67,28 @@ def target_tables(spec: Spec) -> dict[str, NDArray[Any]]:
     tables: dict[str, NDArray[Any]] = {
         "tracked": spec.tracked.astype(np.intc),
         "targets": np.nan_to_num(targets, nan=NONE),
+        "prices": spec.prices if len(spec.prices) else np.zeros(m + p),
+        "rank": spec.rank_order.astype(np.intc),
+        "floats": np.zeros(p, np.intc),
     }
     if forecast is None:
-        names = "settled", "balance", "aim_gram", "aim_price", "aim_compliance"
+        names = "settled", "balance", "doubt", "aim_gram", "aim_price", "aim_compliance"
         return tables | dict.fromkeys(names, np.zeros(1))
-    settled, balance = _steady_state(spec, forecast)
-    gain = settled[-m:].T
-    rows, sizes = np.vstack([np.eye(m), gain, gain]), (gain**2).sum(axis=1) + 1e-6
-    weakest, rigid = sizes[spec.tracked].min(), np.full(m, np.inf)
-    softness = _PROXIMAL * weakest / np.where(spec.tracked, spec.cost.q / spec.cost.q.max(), 1)
+    plant = spec.estimator and (spec.estimator.transition, spec.estimator.by_move)
+    settled, balance, shown = Lasting.of(forecast.free, forecast.steps[:, :, :m], plant)
+    floats, sums = (shown >= len(forecast.steps)) & ~spec.tracked, Sums.of(spec).rows
+    if spec.steady:
+        settled[-m:] = spec.steady.gains.T
+    gain, q = settled[-m:].T, spec.cost.q
+    rows, sizes = np.vstack([np.eye(m), gain, gain, sums]), (gain**2).sum(axis=1) + 1e-6
+    wished = spec.tracked | (spec.rank_order < spec.rank_order.max()) | (not q.any())
+    weakest, rigid = sizes[wished].min(), np.full(m, np.inf)
+    softness = _PROXIMAL * weakest / np.where(spec.tracked, q / max(q.max(), 1e-300), 1)
     ease = np.where(np.isnan(targets) & np.isfinite(targets).any(), 1.0, 1 / _UNTARGETED)
+    wishes = np.where(floats, 1 if np.isfinite(targets).any() else 1 / _CENTRING, _STIFF)
     compliance = (
-        np.r_[np.zeros(m + p), softness],
-        _STIFF * ease.max() * np.r_[np.zeros(m), sizes, sizes],
+        np.r_[np.zeros(m + p), softness, np.zeros(len(sums))],
+        ease.max() * np.r_[np.zeros(m), _STIFF * sizes, wishes * sizes, np.zeros(len(sums))],
     )
     price = (
         np.r_[rigid, _LIMIT_PRICE / _PROXIMAL / np.sqrt(weakest * sizes), np.full(p, np.inf)],
@@ -76,6 +101,8 @@ def target_tables(spec: Spec) -> dict[str, NDArray[Any]]:
         "aim_gram": np.array(
             [one + np.diag(soft) for one, soft in zip(grams, compliance, strict=True)]
         ),
-        "aim_price": np.array(price),
+        "doubt": spec.steady.doubt if spec.steady else np.zeros((p, m, m)),
+        "floats": floats.astype(np.intc),
+        "aim_price": np.pad(price, [(0, 0), (0, len(sums))], constant_values=np.inf),
         "aim_compliance": np.array(compliance),
     }

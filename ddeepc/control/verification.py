@@ -34,6 +34,7 @@ def verify(spec: Spec) -> None:
         _verify_forecast(spec, forecast)
     if spec.estimator:
         _verify_estimator(spec, spec.estimator)
+    _verify_plant_wide(spec)
     if (
         any(np.shape(each) != shape for shape, group in shapes.values() for each in group)
         or (len(spec.untried) and spec.untried.shape[1:] != (m,))
@@ -46,7 +47,8 @@ def verify(spec: Spec) -> None:
         raise ValueError(_MISFIT)
     finite: list[Any] = [spec.hankel, spec.untried, *lows, *spans, cost.q, *scalars]
     finite += chain(*spec.layers)
-    positive: list[Any] = [*spans, *scalars[:3], limits.rate, cost.q.max() if forecast else cost.q]
+    positive: list[Any] = [*spans, *scalars[:3], limits.rate, spec.estimator is not None or cost.q.max()]
+    positive += [] if forecast else [cost.q]
     rows = len(forecast.steps) if forecast else spec.horizon
     if not (
         all(np.isfinite(values).all() for values in finite)
@@ -95,14 +97,28 @@ def _verify_forecast(spec: Spec, forecast: Forecast) -> None:
 
 def _verify_estimator(spec: Spec, estimator: Estimator) -> None:
     n, p, causes = spec.states, spec.p, spec.m + len(spec.disturbances)
-    shapes = [(n, n), (n, causes), (n, p), (p, p), (p,), (p,), (n, n)]
-    arrays = [*vars(estimator).values(), spec.terminal]
+    shapes = [(n, n), (n, causes), (n, p), (p, p), (p,), (p,), (p,), (n, n)]
+    arrays = [*(vars(estimator) | {"intervals": spec.intervals}).values(), spec.terminal]
     if not spec.forecast or n < p or [*map(np.shape, arrays)] != shapes:
         raise ValueError(_MISFIT)
     if not (
         all(np.isfinite(values).all() for values in arrays)
         and (np.r_[estimator.innovations.diagonal(), estimator.gate] > 0).all()
+        and (spec.intervals >= 1).all()
         and isinstance(spec.sensitivity_peak, float)
+    ):
+        raise ValueError(_IMPOSSIBLE)
+
+
+def _verify_plant_wide(spec: Spec) -> None:
+    m, p, sums, steady = spec.m, spec.p, spec.limits.sums, spec.steady
+    shapes = [(spec.prices, (m + p,)), (spec.limits.ranks, (p,)), (sums, (len(sums), m + 2))]
+    shapes += [(steady.gains, (p, m)), (steady.doubt, (p, m, m))] if steady else []
+    if any(array.size and (array.shape != shape or not spec.forecast) for array, shape in shapes):
+        raise ValueError(_MISFIT)
+    finite = spec.prices, sums[:, :m], *(vars(steady).values() if steady else ())
+    if not all(np.isfinite(each).all() for each in finite) or not all(
+        row[:m].any() and row[m] < row[m + 1] for row in sums
     ):
         raise ValueError(_IMPOSSIBLE)
 

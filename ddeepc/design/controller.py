@@ -32,6 +32,7 @@ def design_controller(
     spec, log, rng = problem.spec, problem.log, np.random.default_rng([problem.seed, 0])
     if targets := goals.stated().get("input_targets"):
         spec = replace(spec, input_targets=tuple(map(targets.get, spec.inputs)))
+    spec = replace(spec, prices=goals.prices) if goals.prices.any() else spec
     model = problem.model().rescaled(spec.u_scale, spec.y_scale)
     points = OperatingPoints.of(model, log, rng) if model.nonlinear else None
     places, plants = points.linearised(model) if points else (np.zeros(0), model.plausible)
@@ -44,16 +45,21 @@ def design_controller(
         # the second kind is a row ahead of the model. Every other plant stands for that.
         first = np.array([each.response(np.array([_FAR]))[0][0] * _FAR for each in plants]).real
         plausible.responses[::2] = plausible.early(first[..., : spec.m]).responses[::2]
-    design = LinearDesign(spec, model, spec.u_scale.apply(log.u), goals)
+    design = held = LinearDesign(spec, model, logged := spec.u_scale.apply(log.u), goals)
+    if not spec.tracked.any():  # then the loop to tune is the one that holds outputs at their limits
+        limited = np.isfinite(goals.y_limits).any(axis=0)
+        cost = replace(spec.cost, q=1.0 * (limited | ~limited.any()))
+        held = LinearDesign(replace(spec, cost=cost), model, logged, goals)
     noise = np.maximum(model.sensor_noise(), _LEAST_NOISE * spec.seen.span / spec.y_scale.span)
     needs = Robustness.of(
         settings.calm * (_BLURRED if blurred(log) or any(model.dead_bands) else 1)
     )
-    tuner = Tuner(design, nominal_plant, extremes, plausible, noise, needs)
+    tuner = Tuner(held, nominal_plant, extremes, plausible, noise, needs)
     tuning = tuner.suppressed(tuner.best(), goals.move_suppression)
-    spec, margins = design.controller(tuning, tuner.gate(tuning)), tuner.outcome(tuning).margins
+    spec = design.controller(tuning, held.estimator(tuning.filter, False), tuner.gate(tuning))
+    margins = tuner.outcome(tuning).margins
     nominal, late, others = margins[0], margins[1], margins[tuner.plausible]
-    if points and settings.network:
+    if points and settings.network and spec.tracked.any():
         # PyTorch takes seconds to import.
         from ddeepc.design.episodes import EpisodeSource
         from ddeepc.design.local_margins import LocalMargins

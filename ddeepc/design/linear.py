@@ -11,7 +11,9 @@ from ddeepc.control.dead_time import rows_before_response
 from ddeepc.control.goals import Goals, relative
 from ddeepc.control.predictive import Tracking, spaced
 from ddeepc.control.spec import Estimator, Forecast, Spec
-from ddeepc.control.targets import NONE
+from ddeepc.control.targets import NONE, Lasting
+from ddeepc.design.sensors import Sensors
+from ddeepc.design.steady_state import steady_state
 from ddeepc.identification.model import Model
 from ddeepc.signals.log import Array
 
@@ -25,6 +27,7 @@ _UNTRIED, _TRIED, _NEVER_TRIED = 0.05, 1 / 3, 1 / 50
 # expect upsets of this many times the variance there, and they are seen in time.
 _WATCHFUL = 60.0
 _STRONG = 0.5  # of the largest response: the quickest such input says when a limit can be met
+_UNCLIPPED = 1e6
 _QUIET = 6.0  # standard deviations, which noise alone does not reach
 
 
@@ -105,8 +108,15 @@ class LinearDesign:
         novelty = 1 / variances.clip(_NEVER_TRIED, _TRIED) - 1 / _TRIED
         self._caution = _UNTRIED * directions * novelty @ directions.T
         self._untried = directions.T[_UNTRIED * novelty > _SPARE_WEIGHT]
-        spare = scipy.linalg.null_space(steps[rows // 2 :, spec.tracked].mean(axis=0), rcond=0)
-        self._spare = spare @ spare.T
+        lasting = Lasting.of(self._free, steps, (transition, driven))
+        self.steady = steady_state(model, lasting, spec.cost.q)
+        late, gains = steps[rows // 2 :, spec.tracked].mean(axis=0), self.steady.gains[spec.tracked]
+        self.freedoms = int(np.linalg.matrix_rank(gains, rtol=1e-9)) if len(gains) else 0
+        """How many combinations of the set-points can be met."""
+        spare = np.linalg.svd(late)[2][self.freedoms :] if len(late) else np.eye(m)
+        self._spare = spare.T @ spare
+        self._intervals, self.sensors = model.intervals, Sensors.of(model.intervals)
+        self._quiet = _QUIET * model.sample_errors()
         self.regulator, self.estimator = cache(self._regulator), cache(self._estimator)
 
     def _regulator(self, moves: tuple[float, ...]) -> Regulator:
@@ -119,7 +129,8 @@ class LinearDesign:
         gain = self._tracking.condensed(*weights).gain[:, :m].T
         return Regulator(*weights, gain, _stable(a + a @ b @ gain[:, : len(a)]))
 
-    def _estimator(self, expected: Filter) -> Estimator:
+    def _estimator(self, expected: Filter, rare: bool = False) -> Estimator:
+        """With `rare`, it reads through the `sensors`, and its gain also covers their states."""
         (a, driven, own, owners), p = self.plant, self.spec.p
         shown = self.covariance / self.covariance.diagonal().mean()
         c, b, sensors = np.eye(p, len(a)), driven[:, : self.spec.m], np.diag(shown.diagonal())
@@ -131,22 +142,31 @@ class LinearDesign:
             own @ logged @ own.T + expected.loads * upsets + expected.offsets * c.T @ sensors @ c
         )
         measured, both = logged + sensors, own @ logged
+        if rare:
+            _, into, _, through = self.sensors
+            process = np.block(
+                [[process, both @ into.T], [into @ both.T, into @ measured @ into.T]]
+            )
+            both = np.vstack([both, into @ measured]) @ through.T
+            more = np.diag((self._intervals - 1) * measured.diagonal())
+            measured, (a, c) = through @ measured @ through.T + more, self.sensors.behind(a)
         inverse = np.linalg.inv(measured)
         spread = riccati(
             (a - both @ inverse @ c).T, c.T @ inverse @ c, process - both @ inverse @ both.T, 16
         )
-        innovations = spread[:p, :p] + measured
-        gain = np.linalg.solve(innovations, (a @ spread[:, :p] + both).T).T
+        innovations = c @ spread @ c.T + measured
+        gain = np.linalg.solve(innovations, (a @ spread @ c.T + both).T).T
         if not _stable(a - gain @ c):
             raise np.linalg.LinAlgError("Rounding has spoiled the filter.")
         innovations /= innovations.diagonal().mean()
-        quiet = _QUIET * np.sqrt(self.covariance.diagonal())
-        return Estimator(a, driven, gain, innovations, np.full(p, NONE), quiet)
+        return Estimator(a, driven, gain, innovations, np.full(p, NONE), self._quiet)
 
-    def controller(self, tuning: Tuning, gate: Array) -> Spec:
+    def controller(self, tuning: Tuning, estimator: Estimator, gate: Array) -> Spec:
         move_weight, rest_weight, terminal, *_ = self.regulator(tuning.moves)
         model, (low, high) = (self._free, self._steps, self._knots.astype(float)), self.working
         forecast = Forecast(*model, move_weight, rest_weight, self._rest, low, high, 0.0)
-        estimator = replace(self.estimator(tuning.filter), gate=gate)
-        spec = replace(self.spec, forecast=forecast, untried=self._untried)
+        if (rare := self._intervals > 1).any():  # their samples are judged whole, not clipped
+            estimator = replace(estimator, intervals=self._intervals)
+        estimator = replace(estimator, gate=np.where(rare, _UNCLIPPED, gate))
+        spec = replace(self.spec, forecast=forecast, untried=self._untried, steady=self.steady)
         return replace(spec, estimator=estimator, terminal=terminal)

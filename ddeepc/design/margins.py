@@ -67,18 +67,25 @@ class Increments(NamedTuple):
     by_reading: Spectrum
 
     @classmethod
-    def of(cls, estimator: Estimator, m: int, resolvent: Spectrum) -> "Increments":
-        """`resolvent` is (z - transition)^-1, which all tunings share."""
-        moves, (n, p) = estimator.by_move[:, :m], estimator.gain.shape
-        both = resolvent.reshape(-1, n) @ np.hstack([moves, estimator.gain])
-        moved, corrected = np.split(both.reshape(len(Z), n, -1), [m], axis=2)
-        corrected = corrected @ inverse(np.eye(p) + corrected[:, :p])
+    def of(
+        cls, estimator: Estimator, m: int, resolvent: Spectrum, late: Spectrum | None = None
+    ) -> "Increments":
+        """`resolvent` is (z - transition)^-1, which all tunings share.
+
+        If the readings are `late`, by that response, it has their map from the state as last rows.
+        """
+        moves, n, (size, p) = estimator.by_move[:, :m], len(estimator.by_move), estimator.gain.shape
+        both = resolvent.reshape(-1, size) @ np.c_[np.pad(moves, [(0, size - n), (0, 0)]), estimator.gain]
+        both, read = both.reshape(len(Z), -1, m + p), np.s_[:p] if late is None else np.s_[-p:]
+        moved, corrected = np.split(both[:, :n], [m], axis=2)
+        corrected = corrected @ inverse(np.eye(p) + both[:, read, m:])
         by_move, by_reading = (
             np.zeros((len(Z), n + p + m, m), complex),
             np.zeros((len(Z), n + p + m, p), complex),
         )
-        by_move[:, :n] = _COLUMN * (moved - corrected @ moved[:, :p]) - moves
+        by_move[:, :n] = _COLUMN * (moved - corrected @ both[:, read, :m]) - moves
         by_move[:, -m:] = np.eye(m) / (_COLUMN - 1)
+        corrected = corrected if late is None else corrected @ late
         by_reading[:, :n] = _COLUMN * corrected - np.eye(n, p)
         by_reading[:, n:-m] = -np.eye(p)
         return cls(by_move, by_reading)

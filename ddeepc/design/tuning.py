@@ -15,7 +15,7 @@ from scipy.optimize import minimize
 
 from ddeepc.control.targets import NONE
 from ddeepc.design.linear import Filter, LinearDesign, Tuning
-from ddeepc.design.margins import FREQUENCIES, STEP, Increments, Loops, Plants, product, resolvent
+from ddeepc.design.margins import FREQUENCIES, STEP, Increments, Loops, Plants, Z, product, resolvent
 from ddeepc.errors import DeePCError
 from ddeepc.identification.state_space import Spectrum
 from ddeepc.signals.log import Array
@@ -108,15 +108,21 @@ class Tuner:
         self._effort = needs.effort * np.where(
             np.isfinite(reach), _EFFORT / self.reach, _UNLIMITED_EFFORT
         )
-        shared = resolvent(design.plant.transition)
-        self.increments = cache(lambda each: Increments.of(design.estimator(each), spec.m, shared))
-        innovations = np.eye(spec.p) + shared[:, : spec.p] @ design.plant.by_innovation
+        whole, read = design.sensors.behind(design.plant.transition)
+        shared, n, late = resolvent(whole), len(design.plant.transition), None
+        innovations = np.eye(spec.p) + shared[:, : spec.p, :n] @ design.plant.by_innovation
+        if rare := len(whole) > n:
+            shared, late = np.hstack([shared, read @ shared]), design.sensors.response(Z)
+        self.increments = cache(
+            lambda each: Increments.of(design.estimator(each, rare), spec.m, shared, late)
+        )
         self._logged = innovations @ np.linalg.cholesky(design.covariance)
-        # With more set-points than inputs, only some lasting errors can be removed at all.
+        # With more set-points than freedoms, only some lasting errors can be removed at all.
         lasting = model.responses[0, 0, spec.tracked].real
         self._reachable = np.eye(spec.p)
-        if len(lasting) > spec.m:
-            self._reachable[np.ix_(spec.tracked, spec.tracked)] = lasting @ np.linalg.pinv(lasting)
+        if len(lasting) > design.freedoms:
+            ways = np.linalg.svd(lasting)[0][:, : design.freedoms]
+            self._reachable[np.ix_(spec.tracked, spec.tracked)] = ways @ ways.T
         self._tried: dict[Tuning, Outcome] = {}
 
         # An unstable plant, or one far from the model, may allow less than is needed.

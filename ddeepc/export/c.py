@@ -21,8 +21,8 @@ from ddeepc.export.exportable import require_exportable
 from ddeepc.files import atomic_write
 
 _KERNEL = (
-    *("model.h", "operator.c", "checks.c", "preview.c", "network.c", "estimator.c"),
-    *("legacy.c", "window.c", "proposal.c", "projection.c", "targets.c", "step.c"),
+    *("model.h", "operator.c", "sums.c", "checks.c", "preview.c", "network.c", "estimator.c"),
+    *("samples.c", "legacy.c", "window.c", "proposal.c", "projection.c", "targets.c", "step.c"),
 )
 _NO_LIMIT = 1e30  # stands for infinity, which C spells only through math.h
 
@@ -38,13 +38,11 @@ def export_c(spec: Spec, folder: Path, stem: str) -> list[Path]:
     require_exportable(spec)
     if not re.fullmatch(r"\w[\w.-]*", stem, re.ASCII):
         raise DeePCError(f"{stem!r} cannot name a C file. Use letters, digits, '_' and '-'.")
-    program, name = compile_program(spec, adjustable=True), identifier(stem)
+    program, name = compile_program(spec, adjustable=True, aged=False), identifier(stem)
     tables, limits = dict(program.tables), spec.limits.flat().clip(-_NO_LIMIT, _NO_LIMIT)
     # Rounding to float32 must never widen a limit.
-    inward, near = (
-        np.where(np.arange(len(limits)) < spec.m + spec.p, 1, -1),
-        limits.astype(np.float32),
-    )
+    count, near = len(spec.limits.sums), limits.astype(np.float32)
+    inward = np.repeat([1, -1, 1, -1], [spec.m + spec.p, 2 * spec.m + spec.p, count, count])
     inner = np.nextafter(near, (inward * np.inf).astype(np.float32))
     tables["limits"] = np.where(inward * (near - limits) < 0, inner, near)
     arrays = dict(tables)

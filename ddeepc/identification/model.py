@@ -63,6 +63,12 @@ class Model:
     """What all its fits obey."""
     contradictions: tuple[str, ...] = ()
     """Where the log says otherwise."""
+    rare: dict[str, float] = field(default_factory=dict)
+    """The usual rows between the samples of each output that is not measured in every row."""
+
+    @property
+    def intervals(self) -> Array:
+        return np.array([self.rare.get(name, 1.0) for name in self.outputs])
 
     @property
     def nonlinear(self) -> bool:
@@ -184,6 +190,12 @@ class Model:
         """Return the log as the fits take it."""
         log = scaled(disturbances_as_inputs(log), self.u_scale, self.y_scale)
         return advanced(log) if self.same_row else log
+
+    def sample_errors(self) -> Array:
+        """Return how well each output's next sample can be predicted, scaled."""
+        pairs = zip(self.linear.outputs, self.intervals, strict=True)
+        growth = [np.sum(each.after_innovation(int(rows)) ** 2) for each, rows in pairs]
+        return np.sqrt(self.covariance.diagonal() * growth)
 
     def sensor_noise(self) -> Array:
         """Return the white part of what disturbs each output, scaled: its spectrum's floor."""

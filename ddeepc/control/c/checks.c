@@ -100,6 +100,8 @@ static inline int dd_check_readings(const dd_model *c, const dd_state *s, const 
         if (i < p && dd_unmeasured(s, m + i)) {
             memory[DD_DOUBTS] = -1;
             status |= DD_UNMEASURED;
+        } else if (c->rare && i < p && c->intervals[i] > 1) {
+            memory[DD_DOUBTS] = -1; /* samples.c judges it */
         } else if (reading && dd_usable(c, m + i, 1, reading)) {
             verdict = dd_check(s->rules + DD_RULE_SIZE * i, memory, *reading);
             if (verdict >= DD_JUMPED) status |= DD_IMPLAUSIBLE;

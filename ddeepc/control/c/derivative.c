@@ -10,13 +10,15 @@
 static void dd_first_move(const dd_model *c, const dd_state *s, const float *given, float *u,
                           float *slopes)
 {
-    const int m = c->m, moves = c->knots * m, size = dd_plan_size(c);
+    const int m = c->m, moves = c->knots * m, size = dd_plan_size(c), rates = dd_first_rate(c);
     const dd_qp q = dd_plan_qp(c, s);
     int count = 0;
     for (int j = 0; j < size; j++) s->b[j] = j < moves ? given[j] : 0;
     for (int i = 0; i < m; i++) s->window[(c->t_ini - 1) * m + i] = given[moves + i];
+    for (int i = 0; c->sums && i < m; i++) s->last[i] = c->low[i] + c->span[i] * given[moves + i];
+    if (c->sums) dd_find_anchor(c, s);
     dd_from_changes(c, s, s->b);
-    dd_add_rates(c, s);
+    dd_complete(c, s);
     if (dd_adopt(c, s)) {
         s->counters[DD_WARM] = !(dd_project(c, s) & DD_UNFINISHED);
         count = s->counters[DD_ACTIVE];
@@ -30,8 +32,16 @@ static void dd_first_move(const dd_model *c, const dd_state *s, const float *giv
         for (int k = 0; k < count; k++) s->direction[k] = c->gram[i * c->rows + s->active[k]];
         dd_solve(&q, count, s->direction);
         for (int k = 0; k < count; k++) {
-            const int row = s->active[k], knot = row < moves ? row : row - size;
+            const int row = s->active[k], knot = row < moves ? row : row - rates;
             const float share = (float)s->direction[k];
+            if (row >= size && row < rates) {
+                const real *weights = c->sum_rows + (row - size) % c->sums * m;
+                for (int j = 0; j < m; j++) {
+                    slope[(row - size) / c->sums * m + j] -= share * (float)weights[j];
+                    slope[moves + j] -= share * (float)weights[j];
+                }
+                continue;
+            }
             slope[knot] -= share;
             if (row < moves) slope[moves + row % m] -= share;
             else if (knot >= m) slope[knot - m] += share;

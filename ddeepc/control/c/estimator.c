@@ -117,6 +117,16 @@ static void dd_doubt_rest(const dd_model *c, const dd_state *s, const real *y, c
     s->counters[DD_UNSTEADY] = 1;
 }
 
+/* Makes room in the window for a new row, which starts as a copy of the last. */
+static inline void dd_shift(const dd_model *c, const dd_state *s)
+{
+    const int m = c->m, p = c->p, nd = c->disturbances, n = c->t_ini;
+    real *past_u = s->window, *past_y = past_u + n * m, *past_d = past_y + (n + 2) * p + m + 1;
+    for (int i = 0; i < (n - 1) * m; i++) past_u[i] = past_u[i + m];
+    for (int i = 0; i < n * p; i++) past_y[i] = past_y[i + p];
+    for (int i = 0; i < n * nd; i++) past_d[i] = past_d[i + nd];
+}
+
 /* Moves the estimate on to the window's newest row, whose readings are `y`, in the plant's units.
  * That row's outputs become the ones that are believed. */
 static inline void dd_estimate(const dd_model *c, const dd_state *s, const real *y, int complete)
@@ -169,19 +179,20 @@ static void dd_lose_outputs(const dd_model *c, const dd_state *s)
     }
 }
 
-/* Runs the estimator on the fresh readings. Returns DD_HELD if one is missing. */
-static inline int dd_observe(const dd_model *c, const dd_state *s, const real *y)
+/* Runs the estimator on the fresh readings. Returns DD_HELD unless all that must come were `measured`. */
+static inline int dd_observe(const dd_model *c, const dd_state *s, const real *y, int measured)
 {
-    const int m = c->m, p = c->p, measured = dd_measured(c, s, y);
-    int complete = measured, *counters = s->counters;
+    const int m = c->m, p = c->p;
+    int *counters = s->counters, complete = c->rare || counters[DD_AGED] ? dd_usable(c, m, p, y) : measured;
     if (counters[DD_NOT_AUTOMATIC]) dd_lose_outputs(c, s);
     for (int i = m; counters[DD_NOT_AUTOMATIC] && i < m + p; i++) complete &= !s->mode[i];
     dd_estimate(c, s, y, complete);
     /* A sensor may come back mended or replaced, so its first reading says nothing of the loads. */
     for (int i = m; counters[DD_NOT_AUTOMATIC] && measured && i < m + p; i++) {
-        if (s->mode[i] != DD_RETURNING) continue;
-        dd_take(c, i, 1, y + i - m, s->window + c->t_ini * (m + p) + i - m);
+        real *now = s->window + c->t_ini * (m + p) + i - m;
+        if (s->mode[i] != DD_RETURNING || !dd_take(c, i, 1, y + i - m, now)) continue;
         s->mode[i] = DD_AUTOMATIC;
+        counters[DD_HAS_PAST] = 0;
         dd_apply_limits(c, s);
     }
     if (!measured) {

@@ -44,7 +44,8 @@ enum {
     DD_TARGET_UNMET = 512,
     DD_IMPLAUSIBLE = 1024,
     DD_UNMEASURED = 2048,
-    DD_CAUTIOUS = 4096
+    DD_CAUTIOUS = 4096,
+    DD_OVERDUE = 8192
 };
 
 /* Who has an input or an output. One that is leaving or returning changes over at the next step. */
@@ -56,8 +57,8 @@ typedef struct {
     const float *bias;
 } dd_layer;
 
-/* A plan is `knots` rows of u, `checks` rows of y and, with rate limits, the changes of u from knot
- * to knot. Only DD_PREDICTIVE leaves out any rows of its horizon. */
+/* A plan is `knots` rows of u, `checks` rows of y, `knots` rows of the limited sums and, with rate
+ * limits, the changes of u from knot to knot. Only DD_PREDICTIVE leaves out rows of its horizon. */
 typedef struct {
     int kind, constrained, needs_u_ref;
     int m, p, disturbances, t_ini, horizon, knots, checks; /* t_ini: the window's rows */
@@ -69,6 +70,8 @@ typedef struct {
     int forecast_rows;        /* DD_PREDICTIVE: how far it looks ahead */
     int aims;                 /* whether targets.c runs at every step: 1 to report, 2 to steer */
     int cautions;             /* rows of `untried` */
+    int sums, ranks;          /* how many sums are limited, and how many ranks the limits have */
+    int rare, history;        /* whether an output is rare, and the rows that samples.c can keep */
     int layers;
     dd_layer layer[DD_MAX_LAYERS];
     const int *plus, *minus; /* each further one is window[plus[i]] - window[minus[i]] */
@@ -79,7 +82,7 @@ typedef struct {
     const real *gram, *price, *compliance;           /* the projection, in scaled units */
     const int *row_of;                               /* each knot's row, then each check's */
     const int *skipped;                              /* rows that each output's limits leave alone */
-    const real *low, *span;                          /* scaling of u, y and d */
+    const real *low, *span;                          /* scaling of u, y, d and the sums */
     const real *limits;                              /* as fitted; laid out as the state's */
     const real *rules;                               /* the defaults of checks.c */
     const real *near_low, *near_high;                /* y beyond is outside the data; unscaled */
@@ -90,8 +93,14 @@ typedef struct {
     const real *targets;  /* scaled inputs; DD_NONE for none */
     const real *settled;  /* [outputs][past increments, then inputs]: the steady state */
     const real *balance;  /* of each output: the share of a change that `settled` shows */
+    const real *doubt;    /* [outputs][inputs][inputs]: the covariance of its gains */
+    const real *prices;   /* as fitted: of each input, then each output */
+    const int *rank;      /* of each output's limits; those of rank 0 give way last */
+    const int *floats;    /* whether each output is a level with only a range */
+    const real *sum_weights, *sum_rows; /* [sums][inputs]: in the plant's units, and scaled */
+    const real *intervals, *period;     /* the usual rows between each output's samples; one value */
     const real *pole;     /* format 2: how each output's slope decays after the last row */
-    const real *aim_gram, *aim_price, *aim_compliance; /* the two QPs of targets.c */
+    const real *aim_gram, *aim_price, *aim_compliance; /* the two kinds of QP in targets.c */
 } dd_model;
 
 /* What is known of the rows after this one. Row 0 is now, and the last row holds. */
@@ -104,7 +113,8 @@ typedef struct {
 enum {
     DD_STATUS, DD_STARTED, DD_STEPPED, DD_MISSED, DD_ACTIVE, DD_WARM, DD_STEERED, DD_PREVIEWED,
     DD_UNPROVEN, DD_UNSTEADY, DD_GAP, DD_GUESSED, DD_AIM_WARM, DD_CONFLICT,
-    DD_HAS_LIMITS, DD_HAS_CHECKS, DD_NOT_AUTOMATIC, DD_UPDATES
+    DD_AGED, DD_HAS_PAST, DD_KEPT, DD_OLDEST,
+    DD_HAS_LIMITS, DD_HAS_CHECKS, DD_HAS_PRICES, DD_PRICED, DD_NOT_AUTOMATIC, DD_UPDATES
 };
 
 typedef struct {
@@ -115,8 +125,14 @@ typedef struct {
     real *fallback; /* the inputs before the last jump of an output */
     real *x, *proposal, *plan;
     real *lower, *upper; /* the limits on the plan at this step */
-    real *limits;        /* in the plant's units: lows of u and y, their highs, then the rates */
-    real *low, *high;    /* the same lows and highs, scaled */
+    /* In the plant's units: lows of u and y, their highs, the rates, the sums' lows and highs. */
+    real *limits;
+    real *low, *high;    /* of u, y and the sums, scaled */
+    real *anchor;        /* for sums.c: the latest input within all limits, then room for two rows */
+    real *slope;         /* the cost's unit gradient by the inputs, then the outputs' share of it */
+    real *samples, *kept, *earlier_window; /* for samples.c */
+    float *earlier_filter;
+    int *earlier_counters;
     real *goal;          /* the scaled inputs at which the plant should come to rest */
     real *aim;           /* room for targets.c */
     real *aim_factor;
@@ -134,6 +150,8 @@ typedef struct {
 } dd_state;
 
 static inline int dd_plan_size(const dd_model *c) { return c->knots * c->m + c->checks * c->p; }
+
+static inline int dd_first_rate(const dd_model *c) { return dd_plan_size(c) + c->knots * c->sums; }
 
 /* How many features describe the past. */
 static inline int dd_past(const dd_model *c) { return c->increments - c->p - c->m; }

@@ -19,8 +19,8 @@ typedef struct {
     int solves;       /* false: the subclass's `_solve` replaces the projection */
 } Kernel;
 
-enum { ARGUMENTS = 5 };
-static const char *const argument_text[ARGUMENTS] = {"y", "y_ref", "u_ref", "applied", "d"};
+enum { ARGUMENTS = 6 };
+static const char *const argument_text[ARGUMENTS] = {"y", "y_ref", "u_ref", "applied", "d", "age"};
 static PyObject *argument_names[ARGUMENTS];
 
 static int is_plain(PyObject *object, int type)
@@ -85,7 +85,7 @@ static PyObject *kernel_bind(Kernel *self, PyObject *args)
     SIZE(kind); SIZE(constrained); SIZE(needs_u_ref); SIZE(m); SIZE(p); SIZE(t_ini);
     SIZE(disturbances); SIZE(knots); SIZE(checks); SIZE(features); SIZE(increments); SIZE(rows);
     SIZE(max_active); SIZE(max_iterations); SIZE(forecast_rows); SIZE(aims); SIZE(layers);
-    SIZE(cautions);
+    SIZE(cautions); SIZE(sums); SIZE(ranks); SIZE(rare); SIZE(history);
     SIZE(horizon); SIZE(states); SIZE(filter_width); SIZE(memory);
     TABLE(filter, NPY_FLOAT); TABLE(at_once, NPY_DOUBLE); TABLE(innovations, NPY_DOUBLE);
     TABLE(gate, NPY_DOUBLE); TABLE(quiet, NPY_DOUBLE); TABLE(balance, NPY_DOUBLE);
@@ -96,7 +96,12 @@ static PyObject *kernel_bind(Kernel *self, PyObject *args)
     TABLE(linear, NPY_DOUBLE); TABLE(gram, NPY_DOUBLE); TABLE(price, NPY_DOUBLE);
     TABLE(compliance, NPY_DOUBLE); TABLE(low, NPY_DOUBLE); TABLE(span, NPY_DOUBLE);
     TABLE(limits, NPY_DOUBLE); TABLE(near_low, NPY_DOUBLE); TABLE(near_high, NPY_DOUBLE);
-    TABLE(untried, NPY_DOUBLE);
+    TABLE(untried, NPY_DOUBLE); TABLE(doubt, NPY_DOUBLE); TABLE(prices, NPY_DOUBLE);
+    TABLE(rank, NPY_INT); TABLE(floats, NPY_INT); TABLE(sum_weights, NPY_DOUBLE);
+    TABLE(sum_rows, NPY_DOUBLE); TABLE(intervals, NPY_DOUBLE); TABLE(period, NPY_DOUBLE);
+    STATE(anchor, NPY_DOUBLE); STATE(slope, NPY_DOUBLE); STATE(samples, NPY_DOUBLE);
+    STATE(kept, NPY_DOUBLE); STATE(earlier_window, NPY_DOUBLE); STATE(earlier_filter, NPY_FLOAT);
+    STATE(earlier_counters, NPY_INT);
     TABLE(rest, NPY_DOUBLE); TABLE(trusted_low, NPY_DOUBLE); TABLE(trusted_high, NPY_DOUBLE);
     TABLE(approach, NPY_DOUBLE); TABLE(targets, NPY_DOUBLE); TABLE(settled, NPY_DOUBLE);
     TABLE(aim_gram, NPY_DOUBLE); TABLE(aim_price, NPY_DOUBLE); TABLE(aim_compliance, NPY_DOUBLE);
@@ -161,15 +166,37 @@ static PyObject *kernel_reset(Kernel *self, PyObject *args)
 /* _set_limits(limits): laid out as the state's, and already checked. */
 static PyObject *kernel_set_limits(Kernel *self, PyObject *limits)
 {
-    const int m = self->model.m, p = self->model.p;
+    const dd_model *c = &self->model;
+    const int m = c->m, p = c->p;
     const real *low, *high;
     if (unbound(self)) return NULL;
-    if (!is_table((PyArrayObject *)limits, NPY_DOUBLE, 1, 3 * m + 2 * p))
+    if (!is_table((PyArrayObject *)limits, NPY_DOUBLE, 1, 3 * m + 2 * (p + c->sums)))
         return PyErr_Format(PyExc_TypeError, "_set_limits needs one float64 row");
     low = PyArray_DATA((PyArrayObject *)limits);
     high = low + m + p;
     return PyBool_FromLong(
-        dd_set_limits(&self->model, &self->state, low, high, low + m, high + m, high + m + p));
+        dd_set_limits(c, &self->state, low, high, low + m, high + m, high + m + p) &&
+        dd_set_sum_limits(c, &self->state, high + 2 * m + p, high + 2 * m + p + c->sums));
+}
+
+static PyObject *kernel_set_prices(Kernel *self, PyObject *prices)
+{
+    if (unbound(self)) return NULL;
+    if (!is_table((PyArrayObject *)prices, NPY_DOUBLE, 1, self->model.m + self->model.p) ||
+        self->model.kind != DD_PREDICTIVE)
+        return PyErr_Format(PyExc_TypeError, "_set_prices needs one float64 row, and a forecast");
+    return PyBool_FromLong(
+        dd_set_prices(&self->model, &self->state, PyArray_DATA((PyArrayObject *)prices)));
+}
+
+static PyObject *kernel_active_limit(Kernel *self, PyObject *args)
+{
+    const dd_model *c = &self->model;
+    int column;
+    if (unbound(self) || !PyArg_ParseTuple(args, "i", &column)) return NULL;
+    if (column < 0 || column >= c->m + c->p + c->sums)
+        return PyErr_Format(PyExc_ValueError, "_active_limit needs an input, an output or a sum");
+    return PyLong_FromLong(dd_active_limit(c, &self->state, column));
 }
 
 static PyObject *kernel_set_mode(Kernel *self, PyObject *args)
@@ -188,7 +215,7 @@ static int sort_arguments(PyObject *const *args, Py_ssize_t count, PyObject *key
                           PyObject **given)
 {
     if (count > ARGUMENTS) {
-        PyErr_SetString(PyExc_TypeError, "step() takes y, y_ref, u_ref, applied and d, no more");
+        PyErr_SetString(PyExc_TypeError, "step() takes y, y_ref, u_ref, applied, d and age");
         return 0;
     }
     for (Py_ssize_t i = 0; i < count; i++) given[i] = args[i];
@@ -204,15 +231,15 @@ static int sort_arguments(PyObject *const *args, Py_ssize_t count, PyObject *key
         }
         given[i] = args[count + k];
     }
-    if (!given[0] || !given[1]) PyErr_SetString(PyExc_TypeError, "step() needs y and y_ref");
-    return given[0] && given[1];
+    if (!given[0]) PyErr_SetString(PyExc_TypeError, "step() needs y");
+    return given[0] != NULL;
 }
 
 /* True if every argument is ready for the kernel as it stands. */
 static int point_at(const Kernel *self, PyObject *const *given, const real **in, dd_coming *coming)
 {
     const dd_model *c = &self->model;
-    const int sizes[ARGUMENTS] = {c->p, c->p, c->m, c->m, c->disturbances};
+    const int sizes[ARGUMENTS] = {c->p, c->p, c->m, c->m, c->disturbances, c->p};
     coming->y_ref_rows = coming->d_rows = 1;
     coming->table = NULL;
     for (int i = 0; i < ARGUMENTS; i++) {
@@ -220,7 +247,11 @@ static int point_at(const Kernel *self, PyObject *const *given, const real **in,
         in[i] = NULL;
         if (i == 2 && !self->model.needs_u_ref) continue;
         if (!given[i] || given[i] == Py_None) {
-            if (i == 1 || i == 2 || (i == 4 && self->model.disturbances)) return 0;
+            int needed = i == 2 || (i == 4 && c->disturbances);
+            for (int j = 0; i == 1 && j < c->p; j++) needed |= c->tracked[j];
+            if (needed) return 0;
+        } else if (i == 5 && !c->history) {
+            return 0;
         } else if (is_plain(given[i], NPY_DOUBLE) && PyArray_NDIM(array) == 1 &&
                    PyArray_DIM(array, 0) == sizes[i]) {
             in[i] = PyArray_DATA(array);
@@ -242,7 +273,7 @@ static int step_with_solver(Kernel *self, const real *const *in, const dd_coming
 {
     const dd_model *c = &self->model;
     const dd_state *s = &self->state;
-    int status = dd_record(c, s, in[0], in[1], in[2], in[3], in[4], coming);
+    int status = dd_record(c, s, in[0], in[1], in[2], in[3], in[4], in[5], coming);
     if (!(status & DD_HELD)) {
         const int planned = dd_plan(c, s, in[1], coming), broken = planned & DD_PROJECTED;
         PyObject *flags = PyObject_CallMethod((PyObject *)self, "_solve", "i", broken);
@@ -263,13 +294,12 @@ static PyObject *kernel_step(Kernel *self, PyObject *const *args, Py_ssize_t cou
     if (unbound(self) || !sort_arguments(args, count, keywords, given)) return NULL;
     if (!point_at(self, given, in, &coming)) {
         /* Python converts anything unusual, or says what is wrong with it. */
-        prepared = PyObject_CallMethod((PyObject *)self, "_prepare", "OOOOO", given[0], given[1],
-                                       given[2] ? given[2] : Py_None,
-                                       given[3] ? given[3] : Py_None,
-                                       given[4] ? given[4] : Py_None);
+        for (int i = 0; i < ARGUMENTS; i++) given[i] = given[i] ? given[i] : Py_None;
+        prepared = PyObject_CallMethod((PyObject *)self, "_prepare", "OOOOOO", given[0], given[1],
+                                       given[2], given[3], given[4], given[5]);
         if (!prepared) return NULL;
         if (!PyArg_UnpackTuple(prepared, "_prepare", ARGUMENTS, ARGUMENTS, given, given + 1,
-                               given + 2, given + 3, given + 4) ||
+                               given + 2, given + 3, given + 4, given + 5) ||
             !point_at(self, given, in, &coming)) {
             Py_DECREF(prepared);
             return PyErr_Format(PyExc_TypeError, "_prepare left the arguments unusable");
@@ -294,21 +324,24 @@ static void kernel_dealloc(Kernel *self)
 }
 
 PyDoc_STRVAR(step_doc,
-"step($self, /, y, y_ref, u_ref=None, applied=None, d=None)\n--\n\n"
+"step($self, /, y, y_ref=None, u_ref=None, applied=None, d=None, age=None)\n--\n\n"
 "Return the input to apply now, shape (inputs,). All values are in the plant's units.\n\n"
 "Parameters\n----------\n"
 "y : array, shape (outputs,)\n"
 "    The fresh measurement. None, NaN or infinity holds the last command, and so does a\n"
-"    value that is not believed; see `set_checks`.\n"
+"    value that is not believed; see `set_checks`. For an output that was rare in the log,\n"
+"    NaN or a repeated value means no new sample, and holds nothing.\n"
 "y_ref : array, shape (outputs,) or (rows, outputs)\n"
 "    The set-point. It may change at any step. deep_rollout also takes rows: now, then\n"
-"    those that are coming. The last one holds.\n"
+"    those that are coming. The last one holds. It is not needed if no output has one.\n"
 "u_ref : array, shape (inputs,), optional\n"
 "    The set-point's steady-state input, for the methods that need it.\n"
 "applied : array, shape (inputs,), optional\n"
 "    What the actuator really did over the last period, if not the last command.\n"
 "d : array, shape (disturbances,) or (rows, disturbances), optional\n"
-"    The fresh values of the measured disturbances, and any that are coming.\n");
+"    The fresh values of the measured disturbances, and any that are coming.\n"
+"age : array, shape (outputs,), optional\n"
+"    How long ago each value of y was sampled, in the unit of the period. NaN stands for 0.\n");
 
 static PyMethodDef kernel_methods[] = {
     {"step", (PyCFunction)(void (*)(void))kernel_step, METH_FASTCALL | METH_KEYWORDS, step_doc},
@@ -316,6 +349,8 @@ static PyMethodDef kernel_methods[] = {
     {"_reset", (PyCFunction)kernel_reset, METH_VARARGS, NULL},
     {"_rollout", (PyCFunction)kernel_rollout, METH_VARARGS, NULL},
     {"_set_limits", (PyCFunction)kernel_set_limits, METH_O, NULL},
+    {"_set_prices", (PyCFunction)kernel_set_prices, METH_O, NULL},
+    {"_active_limit", (PyCFunction)kernel_active_limit, METH_VARARGS, NULL},
     {"_set_mode", (PyCFunction)kernel_set_mode, METH_VARARGS, NULL},
     {NULL, NULL, 0, NULL},
 };

@@ -12,10 +12,12 @@
 typedef double real;
 #include "model.h"
 #include "operator.c"
+#include "sums.c"
 #include "checks.c"
 #include "preview.c"
 #include "network.c"
 #include "estimator.c"
+#include "samples.c"
 #include "legacy.c"
 #include "window.c"
 #include "proposal.c"
@@ -33,7 +35,7 @@ extern const dd_entries dd_anywhere, dd_avx2, dd_avx512;
 static int dd_step_entry(const dd_model *c, const dd_state *s, const real *const *in,
                          const dd_coming *coming, real *u)
 {
-    return dd_step(c, s, in[0], in[1], in[2], in[3], in[4], coming, u);
+    return dd_step(c, s, in[0], in[1], in[2], in[3], in[4], in[5], coming, u);
 }
 
 static void dd_episode_entry(const dd_model *c, const dd_state *s, const dd_loop *l, int episode)

@@ -11,9 +11,9 @@ static inline void dd_from_changes(const dd_model *c, const dd_state *s, const f
     real *restrict plan = s->proposal;
     for (int i = 0; i < m; i++) {
         const real now = latest_u[i], end = now + (real)changes[moves - m + i];
-        const real goal = s->counters[DD_STEERED] ? s->goal[i] : now;
-        const real least = dd_min(dd_min(now, end), dd_min(goal, c->trusted_low[i]));
-        const real most = dd_max(dd_max(now, end), dd_max(goal, c->trusted_high[i]));
+        const real from = dd_anchor(c, s, i), goal = s->counters[DD_STEERED] ? s->goal[i] : now;
+        const real least = dd_min(dd_min(from, end), dd_min(goal, c->trusted_low[i]));
+        const real most = dd_max(dd_max(from, end), dd_max(goal, c->trusted_high[i]));
         const real low = s->mode[i] == DD_MANUAL ? now : dd_clip(least, s->low[i], s->high[i]);
         const real high = s->mode[i] == DD_MANUAL ? now : dd_clip(most, s->low[i], s->high[i]);
         for (int j = i; j < moves; j += m) {
@@ -52,12 +52,15 @@ static void dd_incremental(const dd_model *c, const dd_state *s)
         for (int j = moves + i; j < size; j += p) plan[j] += latest_y[i];
 }
 
-static inline void dd_add_rates(const dd_model *c, const dd_state *s)
+/* Adds the rows that follow from the planned inputs: their sums and their changes. */
+static inline void dd_complete(const dd_model *c, const dd_state *s)
 {
-    const int m = c->m, size = dd_plan_size(c);
+    const int m = c->m, size = dd_plan_size(c), rates = dd_first_rate(c);
     real *plan = s->proposal;
-    for (int j = 0; j < c->rows - size; j++)
-        plan[size + j] = plan[j] - (j < m ? dd_anchor(c, s, j) : plan[j - m]);
+    for (int j = 0; j < rates - size; j++)
+        plan[size + j] = dd_dot(c->sum_rows + j % c->sums * m, plan + j / c->sums * m, m);
+    for (int j = 0; j < c->rows - rates; j++)
+        plan[rates + j] = plan[j] - (j < m ? dd_anchor(c, s, j) : plan[j - m]);
 }
 
 static void dd_features(const dd_model *c, const dd_state *s)
@@ -83,5 +86,5 @@ static void dd_propose(const dd_model *c, const dd_state *s, const real *y_ref,
     else if (c->kind == DD_INCREMENTAL) dd_incremental(c, s);
     else if (c->kind == DD_GATED) dd_gated(c, s);
     else dd_predictive(c, s, y_ref, coming);
-    dd_add_rates(c, s);
+    dd_complete(c, s);
 }

@@ -77,6 +77,21 @@ static real dd_mean_input(const dd_model *c, const dd_state *s, int i)
     return sum / (real)rows;
 }
 
+/* The QP meets a sum's limit only to its tolerance, and may not have finished. The command is mended
+ * within the ends that follow the anchor, or else is the anchor itself. */
+static int dd_keep_sums(const dd_model *c, const dd_state *s, real *u)
+{
+    const int m = c->m, mended = dd_share(c, s, s->last, s->anchor + m, s->anchor + 2 * m);
+    int status = 0;
+    for (int i = 0; i < m; i++)
+        if (!s->mode[i]) u[i] = s->last[i] = mended ? s->last[i] : s->anchor[i];
+    for (int k = 0; k < c->sums; k++) {
+        const real sum = s->plan[dd_plan_size(c) + k], close = 4 * DD_TOLERANCE;
+        if (sum <= s->low[m + c->p + k] + close || sum >= s->high[m + c->p + k] - close) status = DD_SATURATED;
+    }
+    return status;
+}
+
 /* Writes the command. Whatever happened before, it is finite and within the limits. */
 static int dd_command(const dd_model *c, const dd_state *s, int status, real *u)
 {
@@ -103,7 +118,7 @@ static int dd_command(const dd_model *c, const dd_state *s, int status, real *u)
             continue;
         }
         if (c->constrained) {
-            const real from = dd_clip(s->last[i], u_low[i], u_high[i]);
+            const real from = c->sums ? s->anchor[i] : dd_clip(s->last[i], u_low[i], u_high[i]);
             const real low = dd_clip(dd_reach(from, -rate[i]), u_low[i], from);
             const real high = dd_clip(dd_reach(from, rate[i]), from, u_high[i]);
             const real close = 2 * DD_TOLERANCE * c->span[i];
@@ -112,19 +127,21 @@ static int dd_command(const dd_model *c, const dd_state *s, int status, real *u)
             if (value <= u_low[i] + close) value = u_low[i];
             if (value >= u_high[i] - close) value = u_high[i];
             value = dd_clip(value, low, high);
+            if (c->sums) s->anchor[m + i] = low, s->anchor[2 * m + i] = high;
         }
         u[i] = s->last[i] = value;
     }
+    if (c->sums && c->constrained) status |= dd_keep_sums(c, s, u);
     s->counters[DD_UNPROVEN] -= s->counters[DD_UNPROVEN] && !(status & DD_HELD);
     s->counters[DD_WARM] = (status & (DD_PROJECTED | DD_UNFINISHED | DD_HELD)) == DD_PROJECTED;
     return s->counters[DD_STATUS] = status;
 }
 
 static int dd_step(const dd_model *c, const dd_state *s, const real *y, const real *y_ref,
-                   const real *u_ref, const real *applied, const real *d,
+                   const real *u_ref, const real *applied, const real *d, const real *age,
                    const dd_coming *coming, real *u)
 {
-    int status = dd_record(c, s, y, y_ref, u_ref, applied, d, coming);
+    int status = dd_record(c, s, y, y_ref, u_ref, applied, d, age, coming);
     if (!(status & DD_HELD)) status |= dd_plan(c, s, y_ref, coming);
     if (status & DD_PROJECTED) status |= dd_project(c, s);
     return dd_command(c, s, status, u);

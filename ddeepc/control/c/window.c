@@ -1,13 +1,13 @@
 /* The window: the controller's history, the fresh measurements and the set-points. */
 
-/* Makes room for a new row, which starts as a copy of the last. */
-static inline void dd_shift(const dd_model *c, const dd_state *s)
+/* Returns the row of output i that is nearest to `first` and has a value, or -1. */
+static inline int dd_sampled_row(const dd_model *c, const real *y, int rows, int first, int i)
 {
-    const int m = c->m, p = c->p, nd = c->disturbances, n = c->t_ini;
-    real *past_u = s->window, *past_y = past_u + n * m, *past_d = past_y + (n + 2) * p + m + 1;
-    for (int i = 0; i < (n - 1) * m; i++) past_u[i] = past_u[i + m];
-    for (int i = 0; i < n * p; i++) past_y[i] = past_y[i + p];
-    for (int i = 0; i < n * nd; i++) past_d[i] = past_d[i + nd];
+    for (int k = first; k >= 0; k--)
+        if (dd_usable(c, c->m + i, 1, y + k * c->p + i)) return k;
+    for (int k = first; k < rows; k++)
+        if (dd_usable(c, c->m + i, 1, y + k * c->p + i)) return k;
+    return -1;
 }
 
 /* Takes the latest `rows` rows, oldest first; the plant rested before them. 0 if one is bad. */
@@ -22,6 +22,8 @@ static inline int dd_reset(const dd_model *c, const dd_state *s, const real *u, 
         if (!dd_usable(c, 0, m, u + k * m) || !dd_measured(c, s, y + k * p) ||
             (nd && !dd_usable(c, m + p, nd, d + k * nd)))
             return 0;
+    for (int i = 0; i < p; i++)
+        if (!dd_unmeasured(s, m + i) && dd_sampled_row(c, y, rows, first, i) < 0) return 0;
     for (int i = m; i < m + p; i++) s->mode[i] = dd_unmeasured(s, i) ? DD_LEAVING : DD_AUTOMATIC;
     dd_apply_limits(c, s);
     dd_adopt_default_checks(c, s);
@@ -32,8 +34,13 @@ static inline int dd_reset(const dd_model *c, const dd_state *s, const real *u, 
         const int row = k > first ? k : first, estimated = DD_ESTIMATES && k > first;
         if (nd) dd_take(c, m + p, nd, d + row * nd, now_d);
         for (int i = 0; !estimated && i < p; i++)
-            if (!s->mode[m + i]) dd_take(c, m + i, 1, y + row * p + i, now + i);
-        if (estimated) dd_estimate(c, s, y + row * p, !s->counters[DD_NOT_AUTOMATIC]);
+            if (!s->mode[m + i]) dd_take(c, m + i, 1, y + dd_sampled_row(c, y, rows, first, i) * p + i, now + i);
+        for (int i = 0; estimated && i < p; i++) {
+            const int held = c->intervals[i] > 1 && y[row * p + i] == y[(row - 1) * p + i];
+            s->believed[i] = held ? dd_unusable(c, m + i) : y[row * p + i];
+        }
+        if (estimated)
+            dd_estimate(c, s, s->believed, !s->counters[DD_NOT_AUTOMATIC] && dd_usable(c, m, p, s->believed));
         /* With no innovations to compare with, the next is believed whole. */
         for (int i = 0; i < p; i++) s->pace[i] = (float)DD_NONE;
         dd_shift(c, s);
@@ -47,9 +54,11 @@ static inline int dd_reset(const dd_model *c, const dd_state *s, const real *u, 
         const real scaled = i < p ? now[i] : now_d[i - p];
         dd_start_check(s->check_memory + DD_MEMORY_SIZE * i, c->low[m + i] + scaled * c->span[m + i]);
     }
+    for (int i = 0; i < DD_SAMPLE_SIZE * p; i++)
+        s->samples[i] = i % DD_SAMPLE_SIZE == DD_LAST_READING ? y[(rows - 1) * p + i / DD_SAMPLE_SIZE] : 0;
     for (int i = 0; i < c->features; i++) s->x[i] = 0;
     u_ref[m] = 0;
-    s->counters[DD_GUESSED] = rows == 1 && c->memory > 1 ? DD_FIRST_READINGS : 0;
+    s->counters[DD_GUESSED] = rows == 1 && c->memory > 1 && !c->rare ? DD_FIRST_READINGS : 0;
     return s->counters[DD_STARTED] = 1;
 }
 
@@ -96,7 +105,7 @@ static inline int dd_refer(const dd_model *c, const dd_state *s, const real *y_r
             const real wanted = target[i];
             target[i] = dd_clip(wanted, s->low[m + i], s->high[m + i]);
             if (c->kind == DD_PREDICTIVE && dd_abs(wanted - target[i]) > DD_UNMET)
-                s->gave_way[m + i] = status = DD_SET_POINT_UNMET;
+                s->gave_way[m + i] |= status = DD_SET_POINT_UNMET;
         }
         if (c->approach[0] > 0) target[i] = dd_approached(c, i, now[i], target[i]);
     }
@@ -105,18 +114,23 @@ static inline int dd_refer(const dd_model *c, const dd_state *s, const real *y_r
 
 /* Brings the window up to date. Returns DD_HELD if there is nothing sound to act on. */
 static int dd_record(const dd_model *c, const dd_state *s, const real *y, const real *y_ref,
-                     const real *u_ref, const real *applied, const real *d, const dd_coming *coming)
+                     const real *u_ref, const real *applied, const real *d, const real *age,
+                     const dd_coming *coming)
 {
     const int m = c->m, p = c->p, nd = c->disturbances, n = c->t_ini;
     const int estimating = DD_PREDICTS && !DD_ESTIMATES && s->counters[DD_NOT_AUTOMATIC] && s->forecast;
     real *past_u = s->window, *past_y = past_u + n * m;
     real *rest = past_y + (n + 2) * p, *past_d = rest + m + 1;
     int status = dd_check_readings(c, s, y, d);
+    const int measured = dd_measured(c, s, s->believed);
 
+    for (int i = 0; i < m + p; i++) s->gave_way[i] = 0;
+    for (int i = 0; age && c->history && i < p; i++) s->counters[DD_AGED] |= age[i] > 0;
+    const int keeps = DD_ESTIMATES && c->history && (c->rare || s->counters[DD_AGED]);
+    if (keeps) status |= dd_take_samples(c, s, y, age);
     if (estimating) dd_begin_estimates(c, s);
     if (s->counters[DD_STEPPED]) dd_shift(c, s);
     s->counters[DD_STEPPED] = 1;
-    for (int i = 0; i < m + p; i++) s->gave_way[i] = 0;
     for (int i = 0; i < m; i++) {
         const real before = past_y[i - m];
         if (applied && dd_usable(c, i, 1, applied + i)) s->last[i] = applied[i];
@@ -124,6 +138,7 @@ static int dd_record(const dd_model *c, const dd_state *s, const real *y, const 
         past_y[i - m] = (s->last[i] - c->low[i]) / c->span[i];
         if (estimating) dd_expect(c, s, i, past_y[i - m] - before);
     }
+    if (c->sums) dd_find_anchor(c, s);
     if (estimating) dd_advance_estimates(c, s, s->believed);
     for (int i = 0; i < nd; i++) {
         const real before = past_d[n * nd + i];
@@ -134,7 +149,8 @@ static int dd_record(const dd_model *c, const dd_state *s, const real *y, const 
     s->counters[DD_PREVIEWED] = DD_PREDICTS && coming && coming->d_rows > 1;
     if (s->counters[DD_PREVIEWED]) dd_take_coming(c, s, d, coming->d_rows);
 
-    status |= DD_ESTIMATES ? dd_observe(c, s, s->believed) : dd_measure(c, s, s->believed);
+    status |= DD_ESTIMATES ? dd_observe(c, s, s->believed, measured) : dd_measure(c, s, s->believed);
+    if (keeps) dd_keep_row(c, s);
     if (status & DD_HELD) return status;
     if (c->needs_u_ref && !(u_ref && dd_take(c, 0, m, u_ref, rest))) return status | DD_HELD;
     return status | dd_refer(c, s, y_ref, coming && !(c->approach[0] > 0) ? coming->y_ref_rows : 1);
