@@ -19,6 +19,7 @@ from ddeepc.identification.model import Model
 from ddeepc.methods import train
 from ddeepc.progress import OnProgress
 from ddeepc.signals.log import Log, join, like
+from ddeepc.signals.rare import filled
 
 if TYPE_CHECKING:
     from pytorch_lightning.loggers import Logger
@@ -123,8 +124,8 @@ def fit(
     array([1.])
     """
     goals = {key: value for key, value in locals().items() if key in KEYS}
-    log = join(log)
-    hankel_log = None if hankel_log is None else like(join(hankel_log), log)
+    log = filled(join(log))
+    hankel_log = None if hankel_log is None else like(filled(join(hankel_log)), log)
     everything = log if hankel_log is None else join([log, hankel_log])
     if model is not None and not (isinstance(model, Model) and model.suits(log)):
         raise DeePCError(

@@ -13,6 +13,7 @@ from ddeepc.identification.responses import Response, main_responses
 from ddeepc.phrases import rounded
 from ddeepc.signals.excerpt import excerpt
 from ddeepc.signals.log import Log
+from ddeepc.signals.rare import filled
 from ddeepc.signals.reading.reader import Recording
 from ddeepc.signals.resampling import resample
 
@@ -53,6 +54,7 @@ def propose_period(
     It is never finer than the log's, and leaves enough rows, and enough of the inputs' movement,
     to learn from. `responses` and `feedback` spare finding them again.
     """
+    log = filled(log)
     fewest = max(_FEWEST_ROWS, rows_wanted(log) + len(log.starts))
     if len(log) < 2 * fewest or any(still_columns(log)):
         return log.period
@@ -62,7 +64,7 @@ def propose_period(
     coarse, ratio, found = log, 1, paths
     # A slow response or a long delay shows only in a coarser log, so look at least once.
     while (coarse is log or _too_slow(found)) and len(coarse) >= 2000 and _hold(coarse) >= 24:
-        coarse = resample(coarse, 4 * coarse.period)
+        coarse = filled(resample(coarse, 4 * coarse.period))
         if any(still_columns(coarse)):
             break
         found = main_responses(rough_responses(coarse))

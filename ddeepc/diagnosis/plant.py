@@ -92,6 +92,17 @@ def contradicted(model: Model) -> Iterator[Finding]:
         yield Finding("contradicted", "doubtful", f"{words} {remedy}")
 
 
+def rare_outputs(log: Log, model: Model) -> Iterator[Finding]:
+    for name, rows in model.rare.items():
+        yield Finding(
+            "rare_output",
+            "note",
+            f"{name} is sampled about every {duration(rows * log.period)}, so it is learned from "
+            f"its {int(log.measured[name].sum()):,} samples alone. Between samples the controller "
+            "acts on its estimate.",
+        )
+
+
 def _has_sign(path: Response) -> bool:
     return math.isinf(path.settling) or math.prod(path.interval) > 0
 

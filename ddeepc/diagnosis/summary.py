@@ -15,10 +15,12 @@ from ddeepc.identification.dynamics import Dynamics
 from ddeepc.identification.held_out import HeldOut
 from ddeepc.identification.identify import causes_in, identify, long_enough
 from ddeepc.identification.model import Model
+from ddeepc.identification.rare import FEWEST_SAMPLES, too_few_samples
 from ddeepc.identification.responses import main_responses
 from ddeepc.phrases import rounded
 from ddeepc.signals.excerpt import excerpt
 from ddeepc.signals.log import Array, Log, longest_experiment
+from ddeepc.signals.rare import filled
 
 
 @dataclass(frozen=True)
@@ -117,7 +119,8 @@ def diagnose(
     identifier : callable
         Otherwise makes the model, once the log is known to allow one.
     """
-    recorded = log if recorded is None else recorded
+    same, log = recorded is None or recorded is log, filled(log)
+    recorded = log if same or recorded is None else filled(recorded)
     part = excerpt(log, 16_000, 4000)
     blocking = [
         *inputs.still_columns(log),
@@ -139,6 +142,7 @@ def diagnose(
     findings = [
         *seldom,
         *plant.contradicted(model),
+        *plant.rare_outputs(log, model),
         *inputs.excitation(part, dynamics.t_ini + dynamics.horizon, model.feedback, step_test),
         *inputs.on_off(recorded),
         *loops.loops(recorded, model),
@@ -177,6 +181,9 @@ def _grave(findings: Iterable[Finding]) -> set[str]:
 
 def _unusable(log: Log, periods: plant.Periods) -> Iterator[Finding]:
     longest = longest_experiment(log)
+    for name, count in too_few_samples(log).items():
+        message = f"{name} has at most {count} samples that can be used. Log at least {FEWEST_SAMPLES}"
+        yield Finding("too_short", "hopeless", f"{message}, and better a hundred, or leave it out.")
     if not long_enough(log):
         yield Finding(
             "too_short",

@@ -1,17 +1,16 @@
 """What is stated of an output, beside a fit that ignored it."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ddeepc.identification.arimax import would_show
 from ddeepc.identification.knowledge import Known
-from ddeepc.identification.regression import Regression
+from ddeepc.identification.linear import Arimax
 from ddeepc.identification.responses import Response
 from ddeepc.phrases import duration, figure
-from ddeepc.signals.log import Array, longest_experiment
+from ddeepc.signals.log import Array, Log, longest_experiment
 
 # A precise log refutes every round figure. Only these differences would matter to a controller.
 _SLIGHT = 0.1  # of an output's largest response
@@ -22,13 +21,17 @@ _CLEAR = 0.05  # the `doubt` of a response whose timing can be believed
 class Unaided(NamedTuple):
     """One output's fit without any knowledge. `units` are those of each input's gain."""
 
-    fit: Regression
+    log: Log
+    output: int
+    model: Arimax
     responses: Sequence[Response]
     units: Array
+    would_show: Callable[[int, Known], bool]
+    """Says whether the log would have shown an input's path, had it the least known gain."""
 
     def adjusted(self, known: Known) -> Known:
         """Return `known` so that a fit cannot meet it by a slow tail, which no loop would feel."""
-        gains, lags = known.gains.copy(), longest_experiment(self.fit.signals.data.log) / 4
+        gains, lags = known.gains.copy(), longest_experiment(self.log) / 4
         outside = [path for path in self.responses if self._is_outside(path, known, False)]
         if outside and not known.integrates and math.isfinite(self._settling):
             known, lags = known._replace(integrates=False), min(self._settling / 2 + 3, lags)
@@ -44,8 +47,8 @@ class Unaided(NamedTuple):
         return known._replace(gains=gains, lags=lags)
 
     def contradictions(self, known: Known) -> Iterator[str]:
-        log, shown = self.fit.signals.data.log, {path.input: path for path in self.responses}
-        name, period = log.outputs[self.fit.signals.output], log.period
+        log, shown = self.log, {path.input: path for path in self.responses}
+        name, period = log.outputs[self.output], log.period
         clear = [path for path in self.responses if path.doubt < _CLEAR]
         narrow = any(abs(np.ptp(path.interval) / path.gain) < 0.5 for path in clear)
         if known.integrates and narrow and self._settling < longest_experiment(log) / 5:
@@ -60,7 +63,7 @@ class Unaided(NamedTuple):
             ends = known.gains[i] * self.units[i] / (period if known.integrates else 1)
             said = f"The gain from {cause} to {name} is stated as {_range(*ends)}, but the log"
             if not (path := shown.get(i)):
-                if known.least[i] and would_show(self.fit, i, known):
+                if known.least[i] and self.would_show(i, known):
                     yield f"{said} shows no response."
                 continue
             if self._is_outside(path, known):
@@ -82,8 +85,8 @@ class Unaided(NamedTuple):
     @property
     def _ramps(self) -> bool:
         """Whether the output keeps its slope for a quarter of the log."""
-        rows = longest_experiment(self.fit.signals.data.log) // 4
-        slopes = np.abs(np.diff(self.fit.model(self.fit.weights).steps(rows))).max(axis=0)
+        rows = longest_experiment(self.log) // 4
+        slopes = np.abs(np.diff(self.model.steps(rows))).max(axis=0)
         return bool(slopes[-1] > 0.5 * slopes.max())
 
     def _is_outside(self, path: Response, known: Known, clearly: bool = True) -> bool:

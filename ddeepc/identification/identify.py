@@ -9,7 +9,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ddeepc.errors import DeePCError, whole
-from ddeepc.identification.arimax import candidates, posterior
+from ddeepc.identification.arimax import candidates, posterior, would_show
 from ddeepc.identification.backlash import at_the_valves, dead_bands
 from ddeepc.identification.causality import Causes, advanced, causes
 from ddeepc.identification.contradictions import Unaided
@@ -18,9 +18,10 @@ from ddeepc.identification.halves import in_halves
 from ddeepc.identification.held_out import HeldOut
 from ddeepc.identification.knowledge import Known, Statements, checked
 from ddeepc.identification.linear import Linear
-from ddeepc.identification.model import Model
+from ddeepc.identification.model import PLAUSIBLE, Model
+from ddeepc.identification.rare import with_rare_outputs
 from ddeepc.identification.regression import Increments, Regression
-from ddeepc.identification.responses import Response, main_responses, read_responses
+from ddeepc.identification.responses import Response, main_responses, read_responses, shown_rows
 from ddeepc.identification.selection import select_nonlinear
 from ddeepc.identification.state_space import StateSpace
 from ddeepc.progress import OnProgress, Progress
@@ -34,11 +35,11 @@ from ddeepc.signals.log import (
     longest_experiment,
     remembered,
 )
+from ddeepc.signals.rare import filled
 from ddeepc.signals.scaling import Scale, scale_of, scaled
 
 _FEWEST_ROWS, _SHORTEST_EXPERIMENT = 50, 25
 _ROWS = 16_000  # of a longer log, about so many rows in which the inputs move most are used
-_PLAUSIBLE = 24
 _STEP_TEST, _REST = 3, 20  # the moves of a step test, and the rows that it needs before them
 _STEADY = 1.01  # the growth in a row up to which a model may predict far ahead
 _PAST = 30  # rows beyond the dead time that set a nonlinear model's state
@@ -54,7 +55,8 @@ def identify(
     """Learn a model of the plant from its logs, which may have been taken under feedback.
 
     The model chooses its own order, and is nonlinear if that predicts held-out rows clearly
-    better. Pass it to `fit` to spare that the same work.
+    better. An output that is rare in the log is learned from its samples alone, and makes the
+    whole model linear. Pass the model to `fit` to spare that the same work.
 
     Parameters
     ----------
@@ -76,7 +78,7 @@ def identify(
     >>> model.simulate([0, 1, 1, 1], y_first=[0]).ravel().round(2) + 0
     array([0. , 0. , 1. , 1.5])
     """
-    given, rng = join(log), np.random.default_rng(whole("seed", seed, 0, 2**32 - 1))
+    given, seed = filled(join(log)), whole("seed", seed, 0, 2**32 - 1)
     stated = checked(known, given.inputs + given.disturbances, given.outputs)
     if not long_enough(given):
         longest = longest_experiment(given)
@@ -92,37 +94,53 @@ def identify(
     # More threads are no faster at these sizes, and would make results depend on the machine.
     with threadpool_limits(1):
         told(0, 1)
-        log, u_scale, y_scale = _prepared(given, _ROWS)
-        feedback, same_row, _ = links = causes(log, len(given.inputs))
-        log = advanced(log) if same_row else log
-        units, seeds = y_scale.span[:, None] / u_scale.span, rng.spawn(len(log.outputs))
-        read = partial(read_responses, rows=_shown_rows(log), units=units, causes=links)
-        knowledge, against = _weighed(stated, log, units, read, seed)
-        data = [*map(Increments(log).knowing, knowledge)]
-        fits, linear, plausible = _fitted(data, seeds)
-        bands = dead_bands(fits, len(given.inputs) * feedback)
-        if bands.any():
-            data = [*map(Increments(log := at_the_valves(log, bands)).knowing, knowledge)]
-            fits, linear, plausible = _fitted(data, seeds)
-        errors = np.array([fit.errors for fit in fits])
-        if feedback and len(fits) > 1:
-            data = [each.given_others(errors, j) for j, each in enumerate(data)]
-            _, linear, plausible = _fitted(data, seeds)
-        responses = read(linear, plausible)
-        dynamics = Dynamics.of(responses, len(given.inputs))
-        longest = longest_experiment(log)
-        past = min(_PAST + dynamics.dead_time, longest // 4)
-        held_out = HeldOut.of(log, fits, min(_rows_ahead(dynamics, feedback), longest // 4), past)
-        network: tuple[StateSpace, ...] = ()
-        if held_out:
-            network, held_out = select_nonlinear(
-                log, fits, held_out, past, dynamics.settling, feedback, rng, told
-            )
-        if held_out and feedback and not network and linear.growth < _STEADY:
-            # A few rows ahead, the moves of a smooth controller have hardly begun to act.
-            far = HeldOut.of(log, fits, min(_rows_ahead(dynamics, False), longest // 4), past)
-            held_out = max(held_out, far or held_out, key=lambda each: each.explained.min())
+        if not given.measured:
+            model = _of_every_row(given, stated, seed, told)
+        else:
+            often = [name for name in given.outputs if name not in given.measured]
+            y = given.y[:, np.isin(given.outputs, often)]
+            own = {name: facts for name, facts in stated.items() if name in often}
+            rest = _of_every_row(changed(given, y=y, outputs=often), own, seed) if often else None
+            model = with_rare_outputs(given, rest, stated, seed)
         told(1, 1)
+    return model
+
+
+def _of_every_row(
+    given: Log, stated: Statements, seed: int, told: Callable[[int, int], None] | None = None
+) -> Model:
+    """Without `told`, which hears of the nonlinear fits' progress, the model is linear."""
+    rng = np.random.default_rng(seed)
+    log, u_scale, y_scale = _prepared(given, _ROWS)
+    feedback, same_row, _ = links = causes(log, len(given.inputs))
+    log = advanced(log) if same_row else log
+    units, seeds = y_scale.span[:, None] / u_scale.span, rng.spawn(len(log.outputs))
+    read = partial(read_responses, rows=shown_rows(log), units=units, causes=links)
+    knowledge, against = _weighed(stated, log, units, read, seed)
+    data = [*map(Increments(log).knowing, knowledge)]
+    fits, linear, plausible = _fitted(data, seeds)
+    bands = dead_bands(fits, len(given.inputs) * feedback)
+    if bands.any():
+        data = [*map(Increments(log := at_the_valves(log, bands)).knowing, knowledge)]
+        fits, linear, plausible = _fitted(data, seeds)
+    errors = np.array([fit.errors for fit in fits])
+    if feedback and len(fits) > 1:
+        data = [each.given_others(errors, j) for j, each in enumerate(data)]
+        _, linear, plausible = _fitted(data, seeds)
+    responses = read(linear, plausible)
+    dynamics = Dynamics.of(responses, len(given.inputs))
+    longest = longest_experiment(log)
+    past = min(_PAST + dynamics.dead_time, longest // 4)
+    held_out = HeldOut.of(log, fits, min(_rows_ahead(dynamics, feedback), longest // 4), past)
+    network: tuple[StateSpace, ...] = ()
+    if held_out and told:
+        network, held_out = select_nonlinear(
+            log, fits, held_out, past, dynamics.settling, feedback, rng, told
+        )
+    if held_out and feedback and not network and linear.growth < _STEADY:
+        # A few rows ahead, the moves of a smooth controller have hardly begun to act.
+        far = HeldOut.of(log, fits, min(_rows_ahead(dynamics, False), longest // 4), past)
+        held_out = max(held_out, far or held_out, key=lambda each: each.explained.min())
     return Model(
         given.inputs,
         given.outputs,
@@ -162,10 +180,11 @@ def _weighed(
                 f"A dead time of {name} is stated as {rows:.0f} rows or more, and this log can "
                 f"show {data.longest}. Check its unit, log for longer, or choose a longer period."
             )
-    fits, *models = _fitted([data] * len(units), np.random.default_rng(seed).spawn(len(units)))
-    responses = read(*models)
-    for j, fit in enumerate(fits):
-        unaided = Unaided(fit, [path for path in responses if path.output == j], units[j])
+    for j in (j for j, name in enumerate(log.outputs) if name in stated):
+        fit, draws = posterior(candidates(data, j), PLAUSIBLE, np.random.default_rng([seed, j]))
+        model, *others = (Linear((each,)) for each in (fit.model(fit.weights), *draws))
+        responses = read(model, others, units=units[j : j + 1])
+        unaided = Unaided(log, j, model.outputs[0], responses, units[j], partial(would_show, fit))
         against += unaided.contradictions(knowledge[j])
         knowledge[j] = unaided.adjusted(knowledge[j])
     return knowledge, against
@@ -177,7 +196,7 @@ def _fitted(
     """Return each output's fit to its own `data`, their model, and the plausible ones."""
     halves = in_halves(
         lambda _, part: [
-            posterior(candidates(data[j], j), _PLAUSIBLE, seeds[j]) for j in range(len(data))[part]
+            posterior(candidates(data[j], j), PLAUSIBLE, seeds[j]) for j in range(len(data))[part]
         ],
         len(data),
     )
@@ -202,7 +221,7 @@ def rough_responses(given: Log) -> list[Response]:
         links = causes(log, len(given.inputs))
         model = _rough(advanced(log) if links.same_row else log)
     units = y_scale.span[:, None] / u_scale.span
-    found = read_responses(model, [], _shown_rows(log), units, links)
+    found = read_responses(model, [], shown_rows(log), units, links)
     return [path for path in found if path.input < len(given.inputs)]
 
 
@@ -228,11 +247,6 @@ def _rough(log: Log) -> Linear:
     data = Increments(log)
     fits = (candidates(data, j, highest=2)[0].fit for j in range(len(log.outputs)))
     return Linear(tuple(fit.model(fit.weights) for fit in fits))
-
-
-def _shown_rows(log: Log) -> int:
-    """Return for how long a step response is followed: a log cannot show more than its length."""
-    return int(np.clip(1.5 * longest_experiment(log), 400, 4000))
 
 
 def _rows_ahead(dynamics: Dynamics, feedback: bool) -> int:

@@ -46,6 +46,8 @@ class Arimax(NamedTuple):
 @dataclass(frozen=True)
 class Linear:
     outputs: tuple[Arimax, ...]
+    links: tuple[Array, ...] = ()
+    """If any output is rare: for each, a row like those of B for each output's innovations."""
 
     def steps(self, rows: int) -> Array:
         """Return the step responses, shape (rows, outputs, inputs)."""
@@ -72,7 +74,8 @@ class Linear:
                     (level + b.sum(1) @ u[1] - a.sum() * plus) / times,
                 )
                 for (a, b, c, level), (times, plus) in zip(self.outputs, y.T, strict=True)
-            )
+            ),
+            tuple(own * y[0][:, None] / y[0, j] for j, own in enumerate(self.links)),
         )
 
     def in_increments(self) -> "Realisation":
@@ -83,15 +86,19 @@ class Linear:
         Beside the expected outputs, its state has their coming slopes, which vanish at rest.
         """
         blocks = []
-        for a, b, c, _ in self.outputs:
+        for j, (a, b, c, _) in enumerate(self.outputs):
+            linked = self.links[j][:, 1:] if self.links else ()
             # These polynomials, over A, give the expected output's next change.
-            table = _stacked(*b[:, 1:], (c - np.convolve(a, [1, -1]))[1:], a)
+            table = _stacked(*b[:, 1:], *linked, (c - np.convolve(a, [1, -1]))[1:], a)
             slopes, basis = _realised(table[:, -1])
             transition = scipy.linalg.block_diag(1.0, slopes)
             transition[0, 1] = 1
             later = table[1:, :-1] - np.outer(table[1:, -1], table[0, :-1])
             blocks.append((transition, np.vstack([table[:1, :-1], basis @ later])))
-        return Realisation.of(blocks)
+        whole = Realisation.of(blocks)
+        driven, linked = np.hsplit(whole.driven, [len(self.outputs[0].b)])
+        own = whole.by_innovation + (linked if self.links else 0)
+        return whole._replace(driven=driven, by_innovation=own)
 
     def state_space(self, noise: Array) -> StateSpace:
         """Return the model as a simulator. `noise` has the innovations' standard deviations."""

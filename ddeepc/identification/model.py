@@ -19,6 +19,7 @@ from ddeepc.signals.columns import as_rows
 from ddeepc.signals.log import Array, Log, disturbances_as_inputs
 from ddeepc.signals.scaling import Scale, scaled
 
+PLAUSIBLE = 24
 _LATEST = 100  # of the measured rows, so many set the state of a simulation
 # Rows beyond this add little even to a slower plant, which looks like an integrator by then.
 _USUALLY_ENOUGH = 300

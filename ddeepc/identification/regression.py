@@ -234,19 +234,7 @@ class Regression:
         """Return the most probable weights that obey what is known, from a normal posterior."""
         if self.signals.data.known.empty:
             return weights
-        zero, positive = self._conditions
-        rows, spread = np.vstack([zero, positive]), root(covariance)
-        if not len(zero) and (positive @ np.r_[weights, 1] >= 0).all():
-            return weights
-        effects = rows[:, :-1] @ spread
-        sizes = np.linalg.norm(effects, axis=1)
-        needed, equal = -rows @ np.r_[weights, 1] / sizes, np.arange(len(rows)) < len(zero)
-        scale = np.abs(needed[equal | (needed > 0)]).max() + 1e-300
-        bounds = np.where(equal, needed / scale, 1e30), (needed / scale).clip(-1e30)
-        cost = np.eye(len(weights)), np.zeros(len(weights))
-        sense = (_EQUALITY * equal).astype(np.intc)
-        move = daqp.solve(*cost, effects / sizes[:, None], *bounds, sense, primal_tol=1e-10)[0]
-        found: Array = weights + scale * spread @ move
+        found = nearest_obeying(weights, covariance, *self._conditions)
         found[0] *= not self.signals.data.known.integrates
         return found
 
@@ -276,6 +264,22 @@ class Regression:
         f = self.signals.f
         b = np.array([np.convolve(row, f) for row in b])
         return Arimax(np.convolve(a, f), b, self.signals.c, float(level * f.sum()))
+
+
+def nearest_obeying(weights: Array, covariance: Array, zero: Array, positive: Array) -> Array:
+    """Return the most probable weights whose maps of [weights, 1] are `zero`, and `positive`."""
+    if not len(zero) and (positive @ np.r_[weights, 1] >= 0).all():
+        return weights
+    rows, spread = np.vstack([zero, positive]), root(covariance)
+    effects = rows[:, :-1] @ spread
+    sizes = np.linalg.norm(effects, axis=1)
+    needed, equal = -rows @ np.r_[weights, 1] / sizes, np.arange(len(rows)) < len(zero)
+    scale = np.abs(needed[equal | (needed > 0)]).max() + 1e-300
+    bounds = np.where(equal, needed / scale, 1e30), (needed / scale).clip(-1e30)
+    cost = np.eye(len(weights)), np.zeros(len(weights))
+    sense = (_EQUALITY * equal).astype(np.intc)
+    move = daqp.solve(*cost, effects / sizes[:, None], *bounds, sense, primal_tol=1e-10)[0]
+    return np.asarray(weights + scale * spread @ move)
 
 
 def kernel_root(taps: int, roughness: float) -> Array:

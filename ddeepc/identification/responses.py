@@ -8,7 +8,7 @@ import numpy as np
 
 from ddeepc.identification.causality import Causes
 from ddeepc.identification.linear import Linear
-from ddeepc.signals.log import Array
+from ddeepc.signals.log import Array, Log, longest_experiment
 
 _SETTLED = 0.05  # of a response's peak
 _WEAK = 0.4  # a path this much weaker than its input's or output's strongest sets no horizon
@@ -107,6 +107,11 @@ def read_responses(
                 )
             )
     return found
+
+
+def shown_rows(log: Log) -> int:
+    """Return for how long a step response is followed: a log cannot show more than its length."""
+    return int(np.clip(1.5 * longest_experiment(log), 400, 4000))
 
 
 def main_responses(responses: Sequence[Response]) -> list[Response]:

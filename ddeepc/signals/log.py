@@ -18,7 +18,7 @@ Array = NDArray[np.float64]
 Result = TypeVar("Result")
 _REMEMBERED = 16
 # What a log may hold beside the plant's signals: dicts of columns, which go with their rows.
-BESIDE = "others", "set_points", "automatic"
+BESIDE = "others", "set_points", "automatic", "measured"
 
 
 class Log:
@@ -28,7 +28,8 @@ class Log:
     ----------
     u : array, shape (rows, inputs)
     y : array, shape (rows, outputs)
-        ``y[k]`` was measured before ``u[k]`` acted. A flat array is one column.
+        ``y[k]`` was measured before ``u[k]`` acted. A flat array is one column. NaN means not
+        measured in that row, as for an analyser or a lab value.
     period : float
         Time between rows, in seconds for a live loop.
     inputs, outputs : sequence of str, optional
@@ -48,6 +49,9 @@ class Log:
     set_points, automatic : dict of arrays, shape (rows,), optional
         By an output's name, the set-point of the loop that held it. By an input's name, whether
         that loop was closed. The verdict then need not guess what moved the inputs.
+    measured : dict of arrays, shape (rows,), optional
+        By an output's name, which rows are its samples, if the others repeat the last one. Samples
+        that come regularly are found without this.
 
     Examples
     --------
@@ -70,6 +74,7 @@ class Log:
         others: Mapping[str, ArrayLike] | None = None,
         set_points: Mapping[str, ArrayLike] | None = None,
         automatic: Mapping[str, ArrayLike] | None = None,
+        measured: Mapping[str, ArrayLike] | None = None,
     ) -> None:
         self.u, self.inputs = _table(u, "u", inputs)
         self.y, self.outputs = _table(y, "y", outputs)
@@ -82,6 +87,7 @@ class Log:
         self.others = _columns(others, "others")
         self.set_points = _columns(set_points, "set_points", self.outputs)
         self.automatic = _columns(automatic, "automatic", self.inputs)
+        self.measured = _columns(measured, "measured", self.outputs)
         beside = (
             (f"{kind}[{name!r}]", column)
             for kind in BESIDE
@@ -131,7 +137,7 @@ def changed(log: Log, **changes: Any) -> Log:
     names = "u", "y", "period", "inputs", "outputs", "starts", "notes", "d", "disturbances"
     given = {name: getattr(log, name) for name in names} | changes
     if len(given["u"]) == len(log):
-        owners = log.others, given["outputs"] or (), given["inputs"] or ()
+        owners = log.others, given["outputs"] or (), given["inputs"] or (), given["outputs"] or ()
         for kind, kept in zip(BESIDE, owners, strict=True):
             given.setdefault(kind, {k: x for k, x in getattr(log, kind).items() if k in kept})
     found = Log(**given)
@@ -185,6 +191,7 @@ def like(log: Log, other: Log) -> Log:
         others=log.others,
         set_points=renamed(log.set_points, log.outputs, other.outputs),
         automatic=renamed(log.automatic, log.inputs, other.inputs),
+        measured=renamed(log.measured, log.outputs, other.outputs),
     )
 
 
@@ -212,6 +219,9 @@ def join(logs: Log | Sequence[Log]) -> Log:
     notes = [note for log in logs for note in log.notes]
     for kind in BESIDE:
         own = [getattr(log, kind) for log in logs]
+        if kind == "measured":
+            rare = {name for each in own for name in each}
+            own = [dict.fromkeys(sorted(rare), np.ones(len(log))) | log.measured for log in logs]
         shared = [name for name in own[0] if all(name in each for each in own)]
         tables[kind] = {name: np.concatenate([each[name] for each in own]) for name in shared}
     return changed(first, starts=starts, notes=notes, **tables)
@@ -232,7 +242,7 @@ def remembered(function: Callable[[Log], Result]) -> Callable[[Log], Result]:
 
     @wraps(function)
     def recall(log: Log) -> Result:
-        key = fingerprint(log), *(mode.tobytes() for mode in log.automatic.values())
+        key = fingerprint(log), *(mode.tobytes() for mode in (log.automatic | log.measured).values())
         if (result := kept.get(key)) is None:
             if len(kept) >= _REMEMBERED:
                 kept.clear()
@@ -254,7 +264,7 @@ def _columns(given: Any, kind: str, owners: tuple[str, ...] | None = None) -> di
 
 
 def _table(values: Any, name: str, names: Sequence[str] | None) -> tuple[Array, tuple[str, ...]]:
-    """Return the values as a table of finite numbers, and its columns' names."""
+    """Return the values as a table of numbers, and its columns' names."""
     if getattr(values, "ndim", 2) == 1 and hasattr(values, "to_frame"):  # a Series is one column
         values = values.to_frame()
     labels = labels_of(values) or []
@@ -267,8 +277,8 @@ def _table(values: Any, name: str, names: Sequence[str] | None) -> tuple[Array, 
         table = table[:, None]
     if table.ndim != 2 or table.size == 0:
         raise DeePCError(f"{name} has shape {table.shape}. Give one row for each instant.")
-    if not np.isfinite(table).all():
-        row, column = np.argwhere(~np.isfinite(table))[0]
+    if (bad := np.isinf(table) if name == "y" else ~np.isfinite(table)).any():
+        row, column = np.argwhere(bad)[0]
         raise DeePCError(
             f"{name}[{row}, {column}] is {table[row, column]}. Remove such values, "
             "or read the data with ddeepc.read_log, which mends short gaps."

@@ -8,9 +8,11 @@ import numpy as np
 from ddeepc.errors import DeePCError
 from ddeepc.phrases import counted, period_of
 from ddeepc.signals.log import BESIDE, Array, Log, changed
+from ddeepc.signals.rare import blanked, filled, intervals
 
 SAME_PERIOD = 5e-3  # two clocks differ by this much; resampling would only blur the log
 _STEP_TEST = 2  # moves at most
+_STILL_RARE = 1.5  # new rows between samples
 
 
 def resample(log: Log, period: float) -> Log:
@@ -18,7 +20,8 @@ def resample(log: Log, period: float) -> Log:
 
     The new ``u[k]`` is the mean input from instant k until the next. The new ``y[k]`` is the mean
     of the samples in the half period up to instant k, which filters noise, delays by a quarter
-    of a period, and never shows what ``u[k]`` did. Disturbances are treated as inputs are.
+    of a period, and never shows what ``u[k]`` did. Disturbances are treated as inputs are. A
+    sample of an output that stays rare goes to the first new row at or after it.
 
     Examples
     --------
@@ -39,11 +42,16 @@ def resample(log: Log, period: float) -> Log:
     notes = list(log.notes)
     if abs(ratio - 1) <= SAME_PERIOD:
         return changed(log, period=period)
-    beside = {kind: getattr(log, kind) for kind in BESIDE}
+    log = filled(log)
+    rare = [name for name, rows in intervals(log).items() if rows >= _STILL_RARE * ratio]
+    # Each of those is taken as it last was, and so is the count of its samples.
+    held = [log.y[:, log.outputs.index(name)] for name in rare]
+    held = np.column_stack([log.y, *held, *((log.measured[name] != 0).cumsum() for name in rare)])
+    beside = {kind: getattr(log, kind) for kind in BESIDE} | {"measured": {}}
     driving = np.column_stack([log.u, log.d, *(x for own in beside.values() for x in own.values())])
     bounds = list(pairwise((*log.starts, len(log))))
     parts = [
-        _resampled(driving[a:b], log.y[a:b], ratio, len(log.inputs))
+        _resampled(driving[a:b], held[a:b], ratio, len(log.inputs), len(log.outputs))
         for a, b in bounds
         if b - a >= 2 * ratio - 1e-6
     ]
@@ -61,9 +69,11 @@ def resample(log: Log, period: float) -> Log:
     u, d, rest = np.hsplit(np.vstack(us), np.cumsum([log.u.shape[1], log.d.shape[1]]))
     columns = iter(rest.T)
     beside = {kind: {name: next(columns) for name in own} for kind, own in beside.items()}
-    return changed(
-        log, u=u, y=np.vstack(ys), d=d, period=period, starts=starts, notes=notes, **beside
-    )
+    y, values, counts = np.hsplit(np.vstack(ys), np.cumsum([len(log.outputs), len(rare)]))
+    for name, own, count in zip(rare, values.T, counts.T, strict=True):
+        y[:, log.outputs.index(name)] = own
+        beside["measured"][name] = np.diff(count, prepend=0) > 0
+    return blanked(changed(log, u=u, y=y, d=d, period=period, starts=starts, notes=notes, **beside))
 
 
 def checked_period(period: float, name: str = "period") -> float:
@@ -88,7 +98,8 @@ def held_mean(time: Array, values: Array, edges: Array) -> Array:
     return base + np.add.reduceat(held, firsts[:-1]) / np.diff(edges)[:, None]
 
 
-def _resampled(u: Array, y: Array, ratio: float, inputs: int) -> tuple[Array, Array]:
+def _resampled(u: Array, y: Array, ratio: float, inputs: int, outputs: int) -> tuple[Array, Array]:
+    """The columns of `y` after the `outputs` are not averaged."""
     moves = np.flatnonzero(np.diff(u[:, :inputs], axis=0).any(axis=1))
     if 0 < len(moves) <= _STEP_TEST and moves[0] + 1 < ratio <= len(u) / 10:
         # A step test began at rest. The mean of its first period would hide most of the step.
@@ -101,4 +112,5 @@ def _resampled(u: Array, y: Array, ratio: float, inputs: int) -> tuple[Array, Ar
     total = np.zeros_like(y[latest])
     for back in range(1, width):
         total[1:] += y[latest[1:] - back] - y[latest[1:]]
+    total[:, outputs:] = 0
     return held_mean(time, u, edges), y[latest] + total / width

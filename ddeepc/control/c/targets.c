@@ -279,11 +279,12 @@ static void dd_lower_cost(const dd_model *c, const dd_state *s)
         lower[m + j] = s->aim[m + j] - 10 * DD_TOLERANCE;
         upper[m + j] = s->aim[m + j] + 10 * DD_TOLERANCE;
     }
+    const int rows = c->rare && c->history > c->forecast_rows ? c->history : c->forecast_rows;
     const int failed = dd_settle(c, s, DD_FOR_PRICES, move);
     real largest = DD_STRIDE / DD_CLOSING;
     for (int i = 0; i < m; i++) largest = dd_max(largest, dd_abs(move[i] -= s->goal[i]));
     if (!failed && dd_established(c, s, move))
-        for (int i = 0; i < m; i++) s->goal[i] += move[i] * DD_STRIDE / largest / (real)c->forecast_rows;
+        for (int i = 0; i < m; i++) s->goal[i] += move[i] * DD_STRIDE / largest / (real)rows;
     dd_rest_at(c, s, s->goal);
 }
 

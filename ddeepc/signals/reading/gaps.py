@@ -4,17 +4,22 @@ import numpy as np
 
 from ddeepc.errors import DeePCError
 from ddeepc.phrases import counted
+from ddeepc.signals.rare import SHORT_GAP
+from ddeepc.signals.reading.events import pace
 from ddeepc.signals.reading.on_change import SPARSE, stored_on_change
 from ddeepc.signals.reading.table import Column, Mask, Table, at_rows
-from ddeepc.signals.reading.timeline import SHORT_GAP, Samples
+from ddeepc.signals.reading.timeline import Samples
 
 
-def fill_gaps(table: Table, column: Column, samples: Samples, index: int, is_input: bool) -> None:
-    """Fill the short gaps of one signal in place."""
+def fill_gaps(table: Table, column: Column, samples: Samples, index: int, is_input: bool) -> Mask:
+    """Fill the short gaps of one signal in place. Return the rows between a rare output's samples.
+
+    Those hold the last sample, until the log has been cut.
+    """
     values = samples.values[:, index]
-    missing = np.isnan(values)
+    missing, none = np.isnan(values), np.zeros(len(values), bool)
     if not missing.any() or missing.all():
-        return
+        return none
     known, gaps = np.flatnonzero(~missing), np.flatnonzero(missing)
     experiment = np.cumsum(samples.begins)
     following = np.searchsorted(known, gaps)
@@ -23,16 +28,18 @@ def fill_gaps(table: Table, column: Column, samples: Samples, index: int, is_inp
     mend = (before < gaps) & (experiment[before] == experiment[gaps])
     spacing = np.quantile(np.diff(known), 0.5, method="lower") if len(known) > 1 else 1
     on_change = missing.mean() > SPARSE and stored_on_change(values[known])
-    if spacing > 1 or on_change:
-        # A slow analyser, or a value that is written only when it changes.
-        mend &= (is_input or on_change) | (gaps - before <= 3 * spacing)
-    else:
+    held = spacing > 1 or on_change  # a slow analyser, or a value that is written when it changes
+    if held and not is_input and (not on_change or pace(known.astype(float))[1] >= 0.9):
+        values[gaps] = values[before]
+        table.note(f"{column} has a value in only {counted(len(known), 'row')}, its samples.")
+        return missing
+    if not held:
         mend &= (gaps < after) & (experiment[after] == experiment[gaps])
         mend &= after - before <= SHORT_GAP + 1
     gaps, before = gaps[mend], before[mend]
     if not len(gaps):
-        return
-    if is_input or spacing > 1 or on_change:
+        return none
+    if is_input or held:
         values[gaps], how = values[before], "with the value before"
     else:
         values[gaps], how = np.interp(gaps, known, values[known]), "by interpolation"
@@ -40,6 +47,7 @@ def fill_gaps(table: Table, column: Column, samples: Samples, index: int, is_inp
         f"in {column}, filled {counted(len(gaps), 'missing value')} {how} "
         f"(near {at_rows(np.unique(samples.rows[gaps]))})."
     )
+    return none
 
 
 def cut_at_gaps(

@@ -41,7 +41,8 @@ def read_log(
 ) -> Log:
     """Read a plant's log from text, Excel, Parquet, MATLAB or TDMS files, or from a DataFrame.
 
-    Short gaps and isolated sensor spikes are mended. Each file, restart of the clock and long gap
+    Short gaps and isolated sensor spikes are mended. An output with a value in only some rows is
+    NaN between them. Each file, restart of the clock and long gap
     begins a separate experiment; files that each hold some of the signals are matched by time.
     ``Log.notes`` says what was found and done.
 

@@ -33,6 +33,7 @@ def sample(
     axis, logged = Axis.of(clock, samples.seconds(series[0]), samples.rows), samples.values.copy()
     unwanted = _excluded(table, axis, request)
     samples.values[unwanted] = np.nan
+    between = np.zeros(logged.shape, bool)
     for index, column in enumerate(columns):
         if index in request.loads:  # first, or it would explain an output's dropout
             drop_dropouts(table, column, samples, index)
@@ -40,9 +41,10 @@ def sample(
             unwrap(table, column, samples, index)
             drop_frozen(table, column, samples, index)
             mend_spikes(table, column, samples, index, inputs)
-        fill_gaps(table, column, samples, index, is_input=index < inputs)
+        between[:, index] = fill_gaps(table, column, samples, index, is_input=index < inputs)
     unwanted |= shutdowns(table, columns, samples, request.loads.start, inputs)
     kept, used = cut_at_gaps(table, columns, samples, unwanted)
+    kept.values[between[used]] = np.nan
     return kept, Coverage.of(axis, logged, used, samples.begins)
 
 

@@ -9,13 +9,12 @@ from scipy.ndimage import median_filter
 from ddeepc.errors import DeePCError
 from ddeepc.phrases import counted
 from ddeepc.signals.log import Array
+from ddeepc.signals.rare import SHORT_GAP
 from ddeepc.signals.reading.on_change import bridged
 from ddeepc.signals.reading.repeats import merge_repeats, usual_step
 from ddeepc.signals.reading.series import Series
 from ddeepc.signals.reading.table import Column, Indices, Mask, Table, at_rows, check_size
 from ddeepc.signals.resampling import held_mean
-
-SHORT_GAP = 5  # the most samples in a row that are filled in
 
 
 @dataclass
