@@ -25,7 +25,8 @@ _STATUS, _STARTED, _STEPPED, _PREVIEWED = 0, 1, 2, 7  # entries of the kernel's 
 _HISTORY = (
     *("window", "last", "x", "goal", "estimate", "coming_d", "counters", "mode", "gave_way"),
     *("rules", "check_memory", "fallback", "state", "covariance", "pace", "slope"),
-    *("anchor", "samples", "kept", "earlier_window", "earlier_filter", "earlier_counters", "aim"),
+    *("anchor", "samples", "kept", "earlier_window", "earlier_filter", "earlier_counters"),
+    *("aim", "shortfall"),
 )
 
 

@@ -114,8 +114,9 @@ def plan_limits(spec: Spec, knots: Rows, checks: Rows) -> PlanLimits:
     share = np.repeat(np.diff(checks, append=checks[-1] + 1), spec.p)
     order = spec.rank_order
     above = np.tile((order.max() - order) * min(_MOST_STEPS / max(order.max(), 1), 1), len(checks))
+    softer = _STIFFENS ** (above.max() - above)
     price = np.r_[rigid, spec.cost.price * share * _OUTRANKS**above]
-    compliance = np.r_[np.zeros(len(rigid)), spec.cost.compliance / share / _STIFFENS**above]
+    compliance = np.r_[np.zeros(len(rigid)), spec.cost.compliance / share * softer]
     ends = np.tile(Sums.of(spec).limits, len(knots))
     if np.isfinite(spec.limits.rate).any():
         rate = np.outer(np.diff(knots, prepend=-1), spec.limits.rate / spec.u_scale.span).ravel()
@@ -218,6 +219,7 @@ def _compile(spec: Spec, adjustable: bool, aged: bool) -> Program:
         **dict.fromkeys(["low", "high"], (np.float64, m + p + len(sums.rows))),
         "anchor": (np.float64, 3 * m),
         "slope": (np.float64, m + p),
+        "shortfall": (np.float64, 2 * p),
         "samples": (np.float64, 4 * p),
         "kept": (np.float64, max(history * (m + len(spec.disturbances) + 2 * p), 1)),
         "earlier_window": (np.float64, window_size(spec) if history else 1),

@@ -130,6 +130,7 @@ typedef struct {
     real *low, *high;    /* of u, y and the sums, scaled */
     real *anchor;        /* for sums.c: the latest input within all limits, then room for two rows */
     real *slope;         /* the cost's unit gradient by the inputs, then the outputs' share of it */
+    real *shortfall;     /* for each output: by how much its set-point gives way, and that set-point */
     real *samples, *kept, *earlier_window; /* for samples.c */
     float *earlier_filter;
     int *earlier_counters;

@@ -101,7 +101,7 @@ static PyObject *kernel_bind(Kernel *self, PyObject *args)
     TABLE(sum_rows, NPY_DOUBLE); TABLE(intervals, NPY_DOUBLE); TABLE(period, NPY_DOUBLE);
     STATE(anchor, NPY_DOUBLE); STATE(slope, NPY_DOUBLE); STATE(samples, NPY_DOUBLE);
     STATE(kept, NPY_DOUBLE); STATE(earlier_window, NPY_DOUBLE); STATE(earlier_filter, NPY_FLOAT);
-    STATE(earlier_counters, NPY_INT);
+    STATE(earlier_counters, NPY_INT); STATE(shortfall, NPY_DOUBLE);
     TABLE(rest, NPY_DOUBLE); TABLE(trusted_low, NPY_DOUBLE); TABLE(trusted_high, NPY_DOUBLE);
     TABLE(approach, NPY_DOUBLE); TABLE(targets, NPY_DOUBLE); TABLE(settled, NPY_DOUBLE);
     TABLE(aim_gram, NPY_DOUBLE); TABLE(aim_price, NPY_DOUBLE); TABLE(aim_compliance, NPY_DOUBLE);

@@ -24,6 +24,8 @@
 #define DD_CLOSING ((real)3)
 /* A saving must exceed so many of its standard deviations over the plausible models. */
 #define DD_ESTABLISHED ((real)2.5)
+/* A set-point gives way with a time constant of the horizon over this. */
+#define DD_YIELDING ((real)6)
 /* Scaled. A limit that stops a further saving counts as active from this far. */
 #define DD_APPROACHED ((real)0.05)
 
@@ -164,7 +166,8 @@ static void dd_meet_ranks(const dd_model *c, const dd_state *s)
     s->counters[DD_AIM_WARM] &= ~(1 << DD_FOR_SET_POINTS);
 }
 
-/* The plan must not fight for a limit that has yielded to a higher rank. */
+/* The plan must not fight for a limit that has yielded to a higher rank. It gets as much room
+ * again, since a plan that is wedged between two limits would answer all noise. */
 static inline void dd_pass_on_yields(const dd_model *c, const dd_state *s)
 {
     const int m = c->m, p = c->p;
@@ -172,8 +175,8 @@ static inline void dd_pass_on_yields(const dd_model *c, const dd_state *s)
         const real below = dd_shrunk(c, s, j, s->low[m + j]) - dd_aim_part(c, s, DD_AIM_LOWER)[m + j];
         const real above = dd_aim_part(c, s, DD_AIM_UPPER)[m + j] - dd_shrunk(c, s, j, s->high[m + j]);
         if (c->rank[j] && !s->mode[m + j])
-            dd_limit_output(c, s, j, s->low[m + j] - below / c->balance[j],
-                            s->high[m + j] + above / c->balance[j]);
+            dd_limit_output(c, s, j, s->low[m + j] - 2 * below / c->balance[j],
+                            s->high[m + j] + 2 * above / c->balance[j]);
     }
 }
 
@@ -307,6 +310,20 @@ static inline int dd_set_prices(const dd_model *c, const dd_state *s, const real
     return s->counters[DD_HAS_PRICES] = 1;
 }
 
+/* Returns by how much a set-point gives way. A set-point bypasses the estimator, and would pass on
+ * all the noise of the forecast. So while the `wanted` one stays, this follows it smoothly. */
+static inline real dd_shortfall(const dd_model *c, const dd_state *s, int j, real wanted, int steered)
+{
+    const real missed = s->aim[c->m + j] - dd_shrunk(c, s, j, wanted);
+    const int counts = !s->mode[c->m + j] && dd_sane(missed) && dd_abs(missed) > DD_SLIGHT;
+    const real now = counts ? missed / c->balance[j] : 0;
+    real *own = s->shortfall + 2 * j;
+    const int smooth = DD_ESTIMATES && steered && !s->mode[c->m + j] && dd_abs(own[1] - wanted) < DD_SLIGHT;
+    own[0] = smooth ? own[0] + (now - own[0]) * dd_min(DD_YIELDING / (real)c->forecast_rows, 1) : now;
+    own[1] = wanted;
+    return own[0] = dd_abs(own[0]) > DD_TOLERANCE ? own[0] : 0;
+}
+
 /* Returns what gives way. If the plan's own QP would choose otherwise, it also steers: it replaces
  * the window's set-points and resting inputs by ones that can be met. */
 static int dd_aim(const dd_model *c, const dd_state *s)
@@ -321,11 +338,8 @@ static int dd_aim(const dd_model *c, const dd_state *s)
     *conflict = dd_meet_set_points(c, s) ? *conflict + (*conflict <= patience) : 0;
     const int steers = *conflict > patience || c->aims > 1 || s->counters[DD_NOT_AUTOMATIC] ||
                        s->counters[DD_PRICED];
-    for (int j = 0; steers && j < p; j++) {
-        const real missed = s->aim[m + j] - dd_shrunk(c, s, j, target[j]);
-        if (c->tracked[j] && !s->mode[m + j] && dd_sane(missed) && dd_abs(missed) > DD_SLIGHT)
-            target[j] += missed / c->balance[j];
-    }
+    for (int j = 0; steers && j < p; j++)
+        if (c->tracked[j]) target[j] += dd_shortfall(c, s, j, target[j], steered);
     /* No target or saving is pursued at the expense of an output that nobody measures. */
     for (int j = m; j < m + p; j++) measured &= !s->mode[j] && !(s->gave_way[j] & DD_OVERDUE);
     if (steers && measured) dd_meet_targets(c, s);
