@@ -68,7 +68,7 @@ def train(
 ) -> Controller:
     """Return a controller that has no verdict yet. `model` is called only if it is needed.
 
-    What is `given` beyond the named arguments are the `KEYS` of the goals and the method's settings.
+    What is `given` beyond the named arguments are the goals and the method's settings.
     """
     settings = {key: value for key, value in given.items() if key not in KEYS}
     chosen = settings_for(method, settings)

@@ -3,6 +3,8 @@
 import argparse
 import io
 import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +14,7 @@ from ruamel.yaml.comments import CommentedMap
 
 from ddeepc.cli.goals import scales
 from ddeepc.cli.logs import owned
-from ddeepc.control.goals import OPTIONS, Goals
+from ddeepc.control.goals import OPTIONS, SUMS, Goals
 from ddeepc.control.storage import read_spec
 from ddeepc.errors import DeePCError
 from ddeepc.files import atomic_write
@@ -72,13 +74,12 @@ def complete(args: argparse.Namespace) -> None:
         return
     args.data = data = validated(Logged, given, path, ["data"])
     vars(args).update(data.reading(), **data.names._asdict())
-    try:
+    with _errors_in(path):
         control = {"methods": [_DEFAULT]} | by_position(parts.control, data.names)
-        args.control = validated(Control, control, path, ["control"])
+    args.control = validated(Control, control, path, ["control"])
+    with _errors_in(path):
         data.known_of(data.names)
-        args.control.goals(data.names)
-    except DeePCError as error:
-        raise DeePCError(f"{'' if str(path) in str(error) else f'In {path}, '}{error}") from None
+        Goals.read(data.names, args.control.options(data.names))
     methods = args.control.methods
     args.method = getattr(args, "method", None) or (_DEFAULT if _DEFAULT in methods else methods[0])
     if args.method not in SETTINGS:
@@ -88,6 +89,14 @@ def complete(args: argparse.Namespace) -> None:
         )
     for key, rows in parts.hankel:
         setattr(args, key, rows if getattr(args, key, None) is None else getattr(args, key))
+
+
+@contextmanager
+def _errors_in(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except DeePCError as error:
+        raise DeePCError(f"In {path}, {error}") from None
 
 
 def _content(path: Path) -> Any:
@@ -129,6 +138,8 @@ def write(args: argparse.Namespace, described: dict[str, Any], log: Log, path: P
             entries.yaml_add_eol_comment(f"logged from {low} to {high}", name)
         control[key] = entries
         control.yaml_set_comment_before_after_key(key, before=option.meaning, indent=2)
+    control[SUMS[0]] = control.pop(SUMS[0], [])
+    control.yaml_set_comment_before_after_key(SUMS[0], before=SUMS[1], indent=2)
     data = CommentedMap(described["data"] | {"known": described["data"].get("known", {})})
     data.yaml_set_comment_before_after_key("known", before=_KNOWN, indent=2)
     file, folder = args.logs[0].absolute(), path.absolute().parent

@@ -22,6 +22,7 @@ from ddeepc.methods import train
 from ddeepc.phrases import period_of
 from ddeepc.progress import OnProgress, Progress
 from ddeepc.signals.log import Log
+from ddeepc.signals.rare import filled
 from ddeepc.training.problem import checked_horizons
 from ddeepc.training.settings import SETTINGS
 
@@ -97,7 +98,8 @@ def main(args: argparse.Namespace) -> None:
     log, recorded, (_, timed, coverage) = logs.read_at_period(args)
     stated = goals.of(args, log)
     checked_horizons(log, args.t_ini, args.horizon)
-    hankel_log = logs.read(args, args.hankel_log).at(log.period) if args.hankel_log else None
+    separate = args.hankel_log
+    hankel_log = filled(logs.read(args, separate).at(log.period)) if separate else None
     print(messages.what_was_read(args, log, recorded, timed), flush=True)
     with _progress() as progress:
 

@@ -36,6 +36,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--target", **many, metavar="A=VALUE", help="Say where an input should rest if it is spare."
     )
     add(
+        "--rank",
+        **many,
+        metavar="C=N",
+        help="Say whose --limit gives way last: 1 before 2, and those before any without a rank.",
+    )
+    add(
+        "--price",
+        **many,
+        metavar="A=COST",
+        help="Give the cost of one unit of an input or an output. Spare inputs lower the total.",
+    )
+    add(
+        "--sum-limit",
+        **many,
+        metavar="A,B=LOW:HIGH",
+        help="Limit a sum of inputs. Write a weight before its name, as in A,2*B=:8.",
+    )
+    add(
         "--calm",
         type=float,
         help="Go above 1 for a calmer and more robust loop, or below 1 for a faster one.",
@@ -45,22 +63,45 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def of(args: argparse.Namespace, log: Log) -> Goals:
     """Return the description's goals, with what the flags say in their place."""
     inputs, outputs = (log.inputs, args.inputs), (log.outputs, args.outputs)
-    goals, m = args.control.goals(log, args.method == "deep_rollout"), len(log.inputs)
+    # The flags may give what the description lacks, so only the whole is checked.
+    goals, m = Goals.read(log, args.control.options(log)), len(log.inputs)
     names, typed = (*log.inputs, *log.outputs), args.inputs + args.outputs
     for i, text in _assignments("--limit", args.limit, names, typed, "0:100"):
         ends = goals.u_limits[:, i] if i < m else goals.y_limits[:, i - m]
         ends[:] = typed_range("--limit", names[i], text)
-    for values, flag, given, (columns, typed), parse in (
+    for values, flag, given, (columns, spelt), parse in (
         (goals.rate_limits, "--rate-limit", args.rate_limit, inputs, positive),
         (goals.output_weights, "--weight", args.weight, outputs, _weight),
         (goals.input_targets, "--target", args.target, inputs, _number),
+        (goals.ranks, "--rank", args.rank, outputs, _number),
+        (goals.prices, "--price", args.price, (names, typed), _number),
     ):
-        for i, text in _assignments(flag, given, columns, typed, "5"):
+        for i, text in _assignments(flag, given, columns, spelt, "5"):
             try:
                 values[i] = parse(text)
             except argparse.ArgumentTypeError as error:
                 raise DeePCError(f"{flag} {columns[i]}: {error}.") from None
-    return Goals.of(log, goals.options(), args.method == "deep_rollout")
+    sums = (
+        {"sum_limits": [_sum(text, *inputs) for text in args.sum_limit]} if args.sum_limit else {}
+    )
+    return Goals.of(log, goals.options() | sums, args.method == "deep_rollout")
+
+
+def _sum(text: str, names: Sequence[str], typed: Sequence[str]) -> tuple[Any, float, float]:
+    terms, _, ends = text.rpartition("=")
+    if not terms:
+        raise DeePCError(f"--sum-limit {text} names no inputs. Write {','.join(names[:2])}=0:8.")
+    given = []
+    for term in terms.split(","):
+        weight, times, name = term.partition("*")
+        given.append(f"{name}={weight}" if times and term not in (*names, *typed) else f"{term}=1")
+    try:
+        weights = {
+            names[i]: _number(x) for i, x in _assignments("--sum-limit", given, names, typed, "")
+        }
+    except argparse.ArgumentTypeError as error:
+        raise DeePCError(f"--sum-limit {text}: {error}.") from None
+    return weights, *typed_range("--sum-limit", terms, ends)
 
 
 def scales(args: argparse.Namespace) -> dict[str, Any]:

@@ -76,6 +76,7 @@ def prepare(args: argparse.Namespace, stack: ExitStack) -> Loop:
         disturbances=controller.disturbances,
         tracked=controller.tracked,
         shed=args.shed,
+        rare=[*controller.rare],
         file=args.nodes,
         nodes=args.node,
         setpoints=args.setpoint,

@@ -1,4 +1,4 @@
-"""What can be changed while a controller runs: its limits, prices and checks, and who has each column."""
+"""What can change while a controller runs: limits, prices, checks, and who has each column."""
 
 from collections.abc import Collection
 from dataclasses import replace
@@ -81,7 +81,9 @@ class Adjustable(Kernel):
         if sum_limits is not None:
             changes["sums"] = old.sums.copy()
             for row in sum_table(sum_limits, self.spec.inputs):
-                if not (same := [np.array_equal(own[:-2], row[:-2]) for own in old.sums]).count(True):
+                if not (same := [np.array_equal(own[:-2], row[:-2]) for own in old.sums]).count(
+                    True
+                ):
                     raise DeePCError(
                         f"This controller has no limit on {sum_name(row, self.spec.inputs)}. "
                         "Give that to `fit`, in sum_limits."
@@ -126,11 +128,12 @@ class Adjustable(Kernel):
         With prices, ranks or sums it also has the `active_limits`, to which those give way.
         """
         unmet = self._flagged(_GAVE_WAY)
-        return self.active_limits | unmet if self.prices or self.ranks or self.sum_limits else unmet
+        wide = len(self.spec.prices) or len(self.spec.limits.ranks) or len(self.spec.limits.sums)
+        return self.active_limits | unmet if wide else unmet
 
     @property
     def active_limits(self) -> dict[str, str]:
-        """The limits that hold back the last plan, by column or sum: "low limit" or "high limit"."""
+        """The limits that hold back the last plan, by name: "low limit" or "high limit"."""
         sums = (sum_name(row, self.spec.inputs) for row in self.spec.limits.sums)
         sides = {name: self._active_limit(k) for k, name in enumerate((*self._signals, *sums))}
         return {name: f"{'high' if way > 0 else 'low'} limit" for name, way in sides.items() if way}
@@ -142,7 +145,9 @@ class Adjustable(Kernel):
 
     def _flagged(self, words: dict[Status, str]) -> dict[str, str]:
         columns = zip(self._signals, self._state["gave_way"].tolist(), strict=True)
-        found = ((name, [x for flag, x in words.items() if bits & flag.value]) for name, bits in columns)
+        found = (
+            (name, [x for flag, x in words.items() if bits & flag.value]) for name, bits in columns
+        )
         return {name: own[0] for name, own in found if own}
 
     def _make_adjustable(self, wish: str, constrained: bool = True) -> None:

@@ -119,7 +119,8 @@ class Controller(Adjustable):
             raise DeePCError(
                 "reset got a value that is not finite, or absurdly far from the logged data. "
                 "Wait for good measurements before starting."
-                + f" Give the last result of {', '.join(self.rare)} too." * bool(self.rare)
+                + f" Give the last result of {', '.join(self.rare)} too."
+                * bool(self.rare)
             )
 
     @property
@@ -140,6 +141,14 @@ class Controller(Adjustable):
         manual = np.isin(self.inputs, self.manual)
         u[:, manual] = u[0, manual]
         return Plan(u, self.spec.y_scale.undo(y))
+
+    @property
+    def estimate(self) -> Array:
+        """The outputs as the last step took them to be, which for a rare one is between samples."""
+        spec = self.spec
+        return spec.y_scale.undo(
+            self._state["window"][spec.window_rows * (spec.m + spec.p) :][: spec.p]
+        )
 
     @property
     def g(self) -> Array | None:

@@ -77,6 +77,13 @@ class Goals:
     @classmethod
     def of(cls, plant: Columns | Log, given: Mapping[str, Any], default: bool = True) -> "Goals":
         """Check what is `given`. `default` says whether it is for deep_rollout."""
+        goals = cls.read(plant, given)
+        goals._check(given, default, getattr(plant, "u", None))
+        return goals
+
+    @classmethod
+    def read(cls, plant: Columns | Log, given: Mapping[str, Any]) -> "Goals":
+        """Take each option by itself, whether or not they make sense together."""
         found: dict[str, Any] = {"sum_limits": sum_table(given.get("sum_limits"), plant.inputs)}
         for key, option in OPTIONS.items():
             names, value = option.names(plant), given.get(key)
@@ -91,9 +98,7 @@ class Goals:
                 found[key] = _optional(key, value, names)
             else:
                 found[key] = per_column(key, value, names, option.absent)
-        goals = cls(Columns(plant.inputs, plant.outputs, plant.disturbances), **found)
-        goals._check(given, default, getattr(plant, "u", None))
-        return goals
+        return cls(Columns(plant.inputs, plant.outputs, plant.disturbances), **found)
 
     @property
     def bounds(self) -> tuple[Array, Array]:
@@ -141,7 +146,7 @@ class Goals:
             np.isfinite(weights) & (weights >= 0 if default else weights > 0),
             f"Give numbers above zero; a small one makes an output matter little, and {zero}.",
         )
-        limited = np.isfinite(self.y_limits).any(axis=0)
+        limited = np.isfinite(self.y_limits[0]) | np.isfinite(self.y_limits[1])
         require(
             "output_weights",
             weights.any() or limited.any() or self.prices.any(),

@@ -140,7 +140,9 @@ def _compile(spec: Spec, adjustable: bool, aged: bool) -> Program:
     ahead, aimed = len(forecast.steps) if forecast else 0, m + 2 * p + len(sums.rows)
     rules = np.array([*default_rules(spec).values()])
     states, rare = spec.states, bool(spec.intervals.max() > 1)
-    history = int(np.clip(_LATEST * spec.intervals.max(), *_HISTORY)) * (states > 0 and (aged or rare))
+    history = int(np.clip(_LATEST * spec.intervals.max(), *_HISTORY)) * (
+        states > 0 and (aged or rare)
+    )
     weight = filter_matrix(spec.estimator, m) if spec.estimator else np.zeros((0, 1))
     update = padded(np.pad(weight, [(0, 1), (0, 0)]))  # the last row is the bias
     sizes = {

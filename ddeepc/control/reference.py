@@ -87,8 +87,13 @@ class Reference:
         yielded = self._excess + cp.multiply(np.sqrt(compliance[self._outputs]), self._spring)
         allowed = cp.hstack([np.zeros(moves), yielded, np.zeros(len(sums) + moves)])[: len(lower)]
         # The working ranges and the ranks move limits from step to step.
-        sides = (values - allowed, self._ends[1], upper), (-values - allowed, -self._ends[0], -lower)
-        trusted = [self._ends[0, :moves] <= u, u <= self._ends[1, :moves]] if self._condensed else []
+        sides = (
+            (values - allowed, self._ends[1], upper),
+            (-values - allowed, -self._ends[0], -lower),
+        )
+        trusted = (
+            [self._ends[0, :moves] <= u, u <= self._ends[1, :moves]] if self._condensed else []
+        )
         return trusted + [
             value[limit < _FINITE] <= now[limit < _FINITE]
             for value, now, limit in sides

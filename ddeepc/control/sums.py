@@ -41,7 +41,9 @@ def sum_table(given: Any, inputs: Sequence[str]) -> Array:
     rows = []
     try:
         for weights, low, high in () if given is None else given:
-            named = {str(k): x for k, x in weights.items()} if isinstance(weights, Mapping) else weights
+            named = (
+                {str(k): x for k, x in weights.items()} if isinstance(weights, Mapping) else weights
+            )
             ends = -np.inf if low is None else float(low), np.inf if high is None else float(high)
             rows.append(np.r_[per_column("sum_limits", named, inputs, 0.0), ends])
     except DeePCError:

@@ -74,7 +74,7 @@ def target_tables(spec: Spec) -> dict[str, NDArray[Any]]:
     if forecast is None:
         names = "settled", "balance", "doubt", "aim_gram", "aim_price", "aim_compliance"
         return tables | dict.fromkeys(names, np.zeros(1))
-    plant = spec.estimator and (spec.estimator.transition, spec.estimator.by_move)
+    plant = (own.transition, own.by_move) if (own := spec.estimator) else None
     settled, balance, shown = Lasting.of(forecast.free, forecast.steps[:, :, :m], plant)
     floats, sums = (shown >= len(forecast.steps)) & ~spec.tracked, Sums.of(spec).rows
     if spec.steady:

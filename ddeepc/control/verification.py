@@ -47,7 +47,12 @@ def verify(spec: Spec) -> None:
         raise ValueError(_MISFIT)
     finite: list[Any] = [spec.hankel, spec.untried, *lows, *spans, cost.q, *scalars]
     finite += chain(*spec.layers)
-    positive: list[Any] = [*spans, *scalars[:3], limits.rate, spec.estimator is not None or cost.q.max()]
+    positive: list[Any] = [
+        *spans,
+        *scalars[:3],
+        limits.rate,
+        spec.estimator is not None or cost.q.max(),
+    ]
     positive += [] if forecast else [cost.q]
     rows = len(forecast.steps) if forecast else spec.horizon
     if not (

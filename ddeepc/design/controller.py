@@ -46,9 +46,11 @@ def design_controller(
         first = np.array([each.response(np.array([_FAR]))[0][0] * _FAR for each in plants]).real
         plausible.responses[::2] = plausible.early(first[..., : spec.m]).responses[::2]
     design = held = LinearDesign(spec, model, logged := spec.u_scale.apply(log.u), goals)
-    if not spec.tracked.any():  # then the loop to tune is the one that holds outputs at their limits
+    if (
+        not spec.tracked.any()
+    ):  # then the loop to tune is the one that holds outputs at their limits
         limited = np.isfinite(goals.y_limits).any(axis=0)
-        cost = replace(spec.cost, q=1.0 * (limited | ~limited.any()))
+        cost = replace(spec.cost, q=np.asarray(limited | ~limited.any(), float))
         held = LinearDesign(replace(spec, cost=cost), model, logged, goals)
     noise = np.maximum(model.sensor_noise(), _LEAST_NOISE * spec.seen.span / spec.y_scale.span)
     needs = Robustness.of(

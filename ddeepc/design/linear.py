@@ -5,7 +5,6 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from ddeepc.control.dead_time import rows_before_response
 from ddeepc.control.goals import Goals, relative

@@ -75,7 +75,10 @@ class Increments(NamedTuple):
         If the readings are `late`, by that response, it has their map from the state as last rows.
         """
         moves, n, (size, p) = estimator.by_move[:, :m], len(estimator.by_move), estimator.gain.shape
-        both = resolvent.reshape(-1, size) @ np.c_[np.pad(moves, [(0, size - n), (0, 0)]), estimator.gain]
+        both = (
+            resolvent.reshape(-1, size)
+            @ np.c_[np.pad(moves, [(0, size - n), (0, 0)]), estimator.gain]
+        )
         both, read = both.reshape(len(Z), -1, m + p), np.s_[:p] if late is None else np.s_[-p:]
         moved, corrected = np.split(both[:, :n], [m], axis=2)
         corrected = corrected @ inverse(np.eye(p) + both[:, read, m:])

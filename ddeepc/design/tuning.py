@@ -15,7 +15,16 @@ from scipy.optimize import minimize
 
 from ddeepc.control.targets import NONE
 from ddeepc.design.linear import Filter, LinearDesign, Tuning
-from ddeepc.design.margins import FREQUENCIES, STEP, Increments, Loops, Plants, Z, product, resolvent
+from ddeepc.design.margins import (
+    FREQUENCIES,
+    STEP,
+    Increments,
+    Loops,
+    Plants,
+    Z,
+    product,
+    resolvent,
+)
 from ddeepc.errors import DeePCError
 from ddeepc.identification.state_space import Spectrum
 from ddeepc.signals.log import Array

@@ -27,18 +27,18 @@ _CLOCK = (1, 2, 3, 5, 10, 15, 20, 30, 60, 120, 180, 300, 600, 900, 1200, 1800, 3
 
 
 def at_working_period(recording: Recording, period: float | None) -> tuple[Log, Log]:
-    """Return the log at the given or else the proposed period, and as it was recorded."""
+    """Return the log at the given or else the proposed period, and as it was recorded; filled."""
     if not recording.timed:
         # Nothing tells how long a row is, so a controller for any other period would mislead.
-        log = recording.at(period)
+        log = filled(recording.at(period))
         return log, log
     if period is None:
-        recorded = recording.at(None)
-        return resample(recorded, propose_period(recorded)), recorded
-    log = recording.at(period)
+        recorded = filled(recording.at(None))
+        return filled(resample(recorded, propose_period(recorded))), recorded
+    log = filled(recording.at(period))
     # Files at different rates may be too short for the slowest one's.
     with suppress(DeePCError):
-        return log, recording.at(None)
+        return log, filled(recording.at(None))
     return log, log
 
 

@@ -182,7 +182,9 @@ def _grave(findings: Iterable[Finding]) -> set[str]:
 def _unusable(log: Log, periods: plant.Periods) -> Iterator[Finding]:
     longest = longest_experiment(log)
     for name, count in too_few_samples(log).items():
-        message = f"{name} has at most {count} samples that can be used. Log at least {FEWEST_SAMPLES}"
+        message = (
+            f"{name} has at most {count} samples that can be used. Log at least {FEWEST_SAMPLES}"
+        )
         yield Finding("too_short", "hopeless", f"{message}, and better a hundred, or leave it out.")
     if not long_enough(log):
         yield Finding(

@@ -11,7 +11,7 @@ from ddeepc.control.spec import Verdict
 from ddeepc.diagnosis import Diagnosis, Finding
 from ddeepc.diagnosis.findings import verdict_of, worst_first
 from ddeepc.diagnosis.inputs import blurred
-from ddeepc.evaluation.stress import Outcome, findings_of, restlessness, stress
+from ddeepc.evaluation.stress import Outcome, Rest, findings_of, rest_of, restlessness, stress
 from ddeepc.identification.dynamics import Dynamics
 from ddeepc.phrases import figure
 from ddeepc.signals.log import Array, Log
@@ -32,6 +32,8 @@ class Assessment:
     """Of the closed loops on the model and its altered forms; none without a model."""
     moves: Array | None
     """Each input's typical change per step under the log's noise."""
+    rest: Rest | None
+    """Where it takes the model from the middle of the log."""
 
 
 def assess(controller: Controller, diagnosis: Diagnosis) -> Assessment:
@@ -39,11 +41,13 @@ def assess(controller: Controller, diagnosis: Diagnosis) -> Assessment:
     log, model = diagnosis.log, diagnosis.model
     found, moves = [*diagnosis.findings, *_setup(controller, diagnosis)], None
     outcomes: list[Outcome] = []
+    rest = None
     if model:
         # The margins have already been taken on all the plausible linear models.
         by_margins = controller.sensitivity_peak is not None and not model.nonlinear
         best, *others = model.simulators(1 if by_margins else 1 + _OTHER_FITS)
         tried = unchecked(controller.copy())  # holds would make an oscillation look calmer
+        rest = rest_of(tried, best, log) if controller.spec.forecast else None
         outcomes, uncertain = stress(tried, best, log, model.dynamics, others)
         noise = float(model.sensor_noise().mean())
         moves = restlessness(tried, best, noise, outcomes[0].run)
@@ -57,7 +61,7 @@ def assess(controller: Controller, diagnosis: Diagnosis) -> Assessment:
     reasons = [finding.message for finding in findings if finding.severity != "note"]
     word = "good" if verdict_of(findings) == "good" else "doubtful"
     judged = Controller(replace(controller.spec, verdict=Verdict(word, tuple(reasons or [_GOOD]))))
-    return Assessment(judged, findings, outcomes, moves)
+    return Assessment(judged, findings, outcomes, moves, rest)
 
 
 def _restless(controller: Controller, log: Log, moves: Array) -> Iterator[Finding]:
@@ -112,7 +116,7 @@ def _independence(controller: Controller, dynamics: Dynamics) -> Iterator[Findin
         reason = "There are more outputs with a set-point ({}) than inputs ({})".format(
             *gains.shape
         )
-    elif gains.any(axis=1).all() and np.linalg.cond(gains) > 20:
+    elif len(gains) and gains.any(axis=1).all() and np.linalg.cond(gains) > 20:
         reason = "The inputs move the outputs in nearly the same proportions"
     else:
         return

@@ -105,12 +105,15 @@ def run(plant: Plant, policy: Policy, scenario: Scenario, conditions: Conditions
     measured = conditions.sensor_noise * scenario.y_span * sensors.standard_normal(y.shape)
     status = np.zeros(shape, dtype=np.int64)
     u[:, :warmup] = u_ref[0]
-    applied = u[:, 0]
+    applied, rare = u[:, 0], np.max(scenario.intervals) > 1
     biases = np.broadcast_to(conditions.input_bias, scenario.u_refs.shape)
     for row in range(shape[1]):
         k = row - warmup
         y[:, row] = plant.measure(x)
         measured[:, row] += y[:, row]
+        if rare and row:
+            waits = row % np.rint(scenario.intervals) > 0
+            measured[:, row] = np.where(waits, measured[:, row - 1], measured[:, row])
         if k == 0:
             policy.start(u[:, :warmup], measured[:, :warmup])
         if k >= 0:

@@ -27,9 +27,16 @@ class Scenario:
     """Unscored samples at the first steady-state input, which give the controller its past."""
     untracked: tuple[int, ...] = ()
     """The outputs that have only limits. Their set-points count for nothing."""
+    intervals: Array | float = 1.0
+    """The rows between each output's samples. In between, its reading holds."""
 
     def errors(self, y: Array, y_ref: Array) -> Array:
-        """Return the scaled errors of the outputs that have a set-point, on the last axis."""
+        """Return the scaled errors of the outputs that have a set-point, on the last axis.
+
+        If none has, they are the outputs' distances beyond their limits.
+        """
+        if len(self.untracked) == len(self.y_span):
+            return np.asarray((y - np.clip(y, *self.y_limits)) / self.y_span)
         return np.delete((y - y_ref) / self.y_span, self.untracked, axis=-1)
 
 

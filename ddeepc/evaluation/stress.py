@@ -1,14 +1,16 @@
 """A controller in closed loop on its learned model, and on altered forms of it."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ddeepc.control.controller import Controller
+from ddeepc.control.sums import nearest_within
 from ddeepc.diagnosis import Finding
-from ddeepc.evaluation.closed_loop import Feedback, Run, run
+from ddeepc.evaluation.closed_loop import Feedback, Run, resting_disturbances, run
 from ddeepc.evaluation.scenario import Conditions, Scenario
 from ddeepc.identification.dynamics import Dynamics
 from ddeepc.identification.simulator import Simulator
@@ -17,6 +19,7 @@ from ddeepc.signals.log import Array, Log
 
 _STEP = 0.2  # of an output's logged range
 _SETTLED = 0.1  # of a step
+_HORIZONS, _DITHER = 8, 1e-7  # for prices to find their rest
 
 
 @dataclass(frozen=True)
@@ -56,17 +59,25 @@ def stress(
     settling, dead = (min(dynamics.settling, 150), dynamics.dead_time) if dynamics else (50, 0)
     u_refs, y_refs = _set_points(controller, simulator, log)
     travel = (np.ptp(u_refs, axis=0) / controller.rate_limits).max()
-    hold = int(min(max(80, 3 * settling + 6 * dead) + 4 * travel, 1000))
+    intervals = controller.spec.intervals
+    hold = int(min(max(80, 3 * settling + 6 * dead) + 4 * travel, 1000) + 8 * (intervals.max() - 1))
     delay = int(np.clip(round(max(0.04 * settling if settling < 150 else 0, 0.25 * dead)), 1, 10))
     limits, span = (controller.u_limits, controller.y_limits), simulator.y_scale.span
     untracked = tuple(i for i, name in enumerate(log.outputs) if name not in controller.tracked)
+
+    # With no set-point to step, loads take the inputs' place.
+    room = np.minimum(
+        np.abs(np.subtract(controller.u_limits, u_refs[0])).min(axis=0), simulator.u_scale.span
+    )
+    loads = 0.0 if controller.tracked else _STEP * room * np.array([[0], [1], [-1]])
 
     def outcomes(fit: Simulator, forms: dict[str, tuple[float, int]]) -> list[Outcome]:
         x, u, _ = fit.rest_near(u_refs[:1], y_refs[:1], (u_refs[0], u_refs[0]))
         plant = _Altered(fit, u[0], *map(np.array, zip(*forms.values(), strict=True)))
         # One row of warm-up says that the plant rests. Over more, an unstable one would not.
-        scenario = Scenario(plant.resting(x[0]), y_refs, u_refs, *limits, span, hold, 1, untracked)
-        loops = run(plant, Feedback(controller), scenario, Conditions(trials=len(forms)))
+        start = plant.resting(x[0])
+        scenario = Scenario(start, y_refs, u_refs, *limits, span, hold, 1, untracked, intervals)
+        loops = run(plant, Feedback(controller), scenario, Conditions(len(forms), input_bias=loads))
         return [_judge(name, loops.trial(k), scenario) for k, name in enumerate(forms)]
 
     forms = {"as learned": (1.0, 0), "gain halved": (0.5, 0), "gain 1.5 times": (1.5, 0)}
@@ -76,11 +87,35 @@ def stress(
     return altered, [outcomes(other, {"another fit": (1.0, 0)})[0] for other in others]
 
 
+class Rest(NamedTuple):
+    """The inputs and then the outputs at the start and at the end of a quiet run."""
+
+    start: Array
+    end: Array
+    active_limits: dict[str, str]
+
+
+def rest_of(controller: Controller, simulator: Simulator, log: Log) -> Rest:
+    """Hold the set-points at the log's middle, and let prices and targets move what is spare."""
+    u, y = (each[:1] for each in _set_points(controller, simulator, log))
+    x, _, _ = simulator.rest_near(u, y, (u[0], u[0]))
+    running, d = controller.copy(), resting_disturbances(controller)
+    running.reset(u[0], y[0], d)
+    wishes = controller.prices or np.isfinite(controller.input_targets).any()
+    for k in range(
+        _HORIZONS * max(controller.horizon, int(controller.spec.intervals.max())) if wishes else 1
+    ):
+        # A repeated reading would count as no new sample.
+        reading = simulator.measure(x)[0] + _DITHER * simulator.y_scale.span * np.cos(k)
+        x = simulator.step(x, (last := running.step(reading, y[0], d=d))[None])
+    return Rest(np.r_[u[0], y[0]], np.r_[last, simulator.measure(x)[0]], running.active_limits)
+
+
 def restlessness(controller: Controller, simulator: Simulator, noise: float, nominal: Run) -> Array:
     """Return each input's RMS change per step at rest, under this scaled sensor noise."""
     x, u, y = simulator.rest_near(nominal.u_ref[:1], nominal.y_ref[:1])
     limits, span = (controller.u_limits, controller.y_limits), simulator.y_scale.span
-    scenario = Scenario(x[0], y, u, *limits, span, 300, 1)
+    scenario = Scenario(x[0], y, u, *limits, span, 300, 1, (), controller.spec.intervals)
     loop = run(simulator, Feedback(controller), scenario, Conditions(sensor_noise=noise))
     return np.sqrt(np.mean(np.diff(loop.u[0], axis=0) ** 2, axis=0))
 
@@ -173,10 +208,29 @@ def _set_points(controller: Controller, simulator: Simulator, log: Log) -> tuple
         (low + margin, high - margin) for (low, high), margin in zip(limits, margins, strict=True)
     ]
     _, u, y = simulator.rest_near(log.u.mean(axis=0)[None], log.y.mean(axis=0)[None], *inner)
+    sums, u_ends = controller.spec.limits.sums, controller.u_limits
+    if len(sums):  # likewise
+        margin = np.minimum(0.2 * np.abs(sums[:, :-2]) @ spans[0], np.ptp(sums[:, -2:], axis=1) / 3)
+        within = replace(
+            controller.spec.limits,
+            sums=sums + np.pad(np.c_[margin, -margin], [(0, 0), (u.size, 0)]),
+        )
+        within = replace(within, u_low=inner[0][0], u_high=inner[0][1])
+        for each in controller.spec.limits, within:
+            found = nearest_within(each, u[0], spans[0])
+            u = u if found is None else found[None]
+        _, u, y = simulator.rest_near(u, y, (u[0], u[0]))
+        reach = np.abs(sums[:, -2:] - sums[:, :-2] @ u.T).min(axis=1) / (
+            np.abs(sums[:, :-2]) @ spans[0]
+        )
+        free = np.where(sums[:, :-2] != 0, reach[:, None], np.inf).min(axis=0) * spans[0]
+        u_ends = np.maximum(u_ends[0], u[0] - free), np.minimum(u_ends[1], u[0] + free)
+    if not controller.tracked:
+        return u.repeat(3, axis=0), y.repeat(3, axis=0)
     tracked = np.isin(log.outputs, controller.tracked)
     steps = _STEP * spans[1] * np.array([*np.eye(len(tracked))[tracked][:3], -1.0 * tracked])
     # Half the gain needs twice the move, and that must still fit within the limits.
-    room = u + 0.45 * (np.array(limits[0]) - u), y + 0.9 * (np.array(limits[1]) - y)
+    room = u + 0.45 * (np.array(u_ends) - u), y + 0.9 * (np.array(limits[1]) - y)
     _, us, ys = simulator.rest_near(u.repeat(len(steps), axis=0), y + steps, *room)
     return np.vstack([u, us]), np.vstack([y, ys])
 
@@ -184,7 +238,8 @@ def _set_points(controller: Controller, simulator: Simulator, log: Log) -> tuple
 def _judge(name: str, loop: Run, scenario: Scenario) -> Outcome:
     steps = scenario.errors(scenario.y_refs[1:], scenario.y_refs[:-1])
     # Tied outputs make some steps tiny; those are judged by their distance from the start.
-    sizes = np.abs([steps, steps.cumsum(axis=0)]).max(axis=(0, 2)).clip(0.02)[:, None, None]
+    least = _STEP if len(scenario.untracked) == len(scenario.y_span) else 0.02
+    sizes = np.abs([steps, steps.cumsum(axis=0)]).max(axis=(0, 2)).clip(least)[:, None, None]
     errors = scenario.errors(loop.y[0], loop.y_ref).reshape(-1, scenario.hold, steps.shape[1])
     # The last rows already answer the next set-point.
     errors = errors[1:, :-2] / sizes

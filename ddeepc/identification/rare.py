@@ -44,7 +44,11 @@ def with_rare_outputs(given: Log, often: Model | None, stated: Statements, seed:
     log, rare, m = disturbances_as_inputs(given), intervals(given), len(given.inputs)
     u_scale, y_scale = scale_of(log.u, log.inputs), scale_of(log.y, log.outputs)
     log, units = scaled(log, u_scale, y_scale), y_scale.span[:, None] / u_scale.span
-    links = Causes(bool(often and often.feedback) or causes(log, m).feedback, bool(often and often.same_row), True)
+    links = Causes(
+        bool(often and often.feedback) or causes(log, m).feedback,
+        bool(often and often.same_row),
+        True,
+    )
     log = advanced(log) if links.same_row else log
     if often and any(often.dead_bands):
         log = at_the_valves(log, often.dead_bands / u_scale.span)
@@ -72,8 +76,8 @@ def with_rare_outputs(given: Log, often: Model | None, stated: Statements, seed:
             best, draws = samples.posterior(PLAUSIBLE, rng)
             against += words
         models[j] = [samples.model(each)[0] for each in (best, *draws)]
-        _, others, covariance[j, j] = samples.model(best)
-        by_innovation[j], fits[j] = np.eye(p)[:, fast] @ others, (samples, best)
+        _, linked, covariance[j, j] = samples.model(best)
+        by_innovation[j], fits[j] = np.eye(p)[:, fast] @ linked, (samples, best)
     best_outputs, *plausible = zip(*(models[j] for j in range(p)), strict=True)
     linear, others = Linear(best_outputs, tuple(by_innovation)), tuple(map(Linear, plausible))
     dynamics = Dynamics.of(read(linear, others, units=units), m)
@@ -139,13 +143,18 @@ def _held_out(
     measured, predicted, naive = log.y[rows], log.y[rows], np.ones(len(log.outputs))
     if often and own:
         fast, scale = [log.outputs.index(name) for name in often.outputs], often.y_scale
-        measured[:, fast], predicted[:, fast] = scale.apply(own.measured), scale.apply(own.predicted)
+        measured[:, fast], predicted[:, fast] = (
+            scale.apply(own.measured),
+            scale.apply(own.predicted),
+        )
         naive[fast] = own.naive / scale.span**2
     for j, (samples, fit) in fits.items():
         folds = np.arange(count := len(samples.rows)) * 2 * FOLDS // count % FOLDS
         ahead = int(np.ceil(max(steps, dynamics.settling / 2) / samples.interval))
         values, naive[j] = samples.held_out(fit, folds, min(ahead, count // 4))
         # The other outputs' rows may count those of an excerpt.
-        shown = (np.searchsorted(samples.rows, rows * len(log) // (rows[-1] + 1), "right") - 1).clip(0)
+        shown = (
+            np.searchsorted(samples.rows, rows * len(log) // (rows[-1] + 1), "right") - 1
+        ).clip(0)
         measured[:, j], predicted[:, j] = samples.y[shown], values[shown]
     return HeldOut(steps, rows, measured, predicted, naive)

@@ -102,7 +102,10 @@ class Samples:
         self._lags = np.log(fastest := max(0.5, interval / 20)), np.log(max(slowest, 2 * fastest))
         self._charge = 2 * np.log(most + 1) + 2
         self._units = self.y.var() / (causes.var(axis=0) + 1e-30)
-        self._filtered, self._whitener = lru_cache(4 * len(self._acting))(self._filter), lru_cache(4)(self._noise)
+        self._filtered, self._whitener = (
+            lru_cache(4 * len(self._acting))(self._filter),
+            lru_cache(4)(self._noise),
+        )
         self._whitened = lru_cache(4 * len(self._acting))(self._block)
 
     def knowing(self, known: Known) -> "Samples":
@@ -120,12 +123,16 @@ class Samples:
             if step > _STEPS // 4 and (_STEPS - step) % (3 * _STEPS // 4 // count) == 0:
                 chain.append(fit)
         chain = chain[-count:]
-        gains = np.array([Linear((self.model(x)[0],)).response(COMPARED)[0] for x in (best, *chain)])
+        gains = np.array(
+            [Linear((self.model(x)[0],)).response(COMPARED)[0] for x in (best, *chain)]
+        )
         central = (best, *chain)[int(np.argmin(distances(gains, gains[1:]).sum(axis=1)))]
         draws = []
         for each in chain:
             push = root(doubt * each.variance * each.spread) @ rng.normal(size=len(each.weights))
-            draws.append(each._replace(weights=self._obeying(each.shape, each.weights + push, each.spread)))
+            draws.append(
+                each._replace(weights=self._obeying(each.shape, each.weights + push, each.spread))
+            )
         return central, draws
 
     def fit(self, shape: Shape) -> Fit:
@@ -133,10 +140,15 @@ class Samples:
         blocks = [self._whitened(i, poles, shape.dead_times[i], noise) for i in shown]
         target, volume = self._whiten(self.y[:, None], noise)[:, 0], self._whitener(*noise)[2]
         table = np.hstack([*blocks, self._whiten(self._free(poles), noise)])
-        # The priors are in the plant's terms, so they need the noise's variance; a few passes find it.
+        # The priors are in the plant's terms, so a few passes must find the noise's variance.
         fading = _FADING ** np.arange(shape.order)
-        sizes = [np.exp(shape.sizes[i] or 0) * self._units[i] * fading * self._reach(poles) for i in shown]
-        prior = np.concatenate([*sizes, np.full(table.shape[1] - len(shown) * shape.order, self.y.var())])
+        sizes = [
+            np.exp(shape.sizes[i] or 0) * self._units[i] * fading * self._reach(poles)
+            for i in shown
+        ]
+        prior = np.concatenate(
+            [*sizes, np.full(table.shape[1] - len(shown) * shape.order, self.y.var())]
+        )
         products, moments, variance = table.T @ table, table.T @ target, 0.01 * np.mean(target**2)
         for _ in range(3):
             ridge = variance / prior
@@ -145,9 +157,13 @@ class Samples:
             loss = np.sum((target - table @ weights) ** 2)
             variance = loss / max(len(target) - np.vdot(spread, products), 1) + 1e-30
         score = (loss + ridge @ weights**2) / variance + len(target) * np.log(variance) + volume
-        score += np.linalg.slogdet(gram / ridge)[1] + _ORDER * shape.order + self._charge * len(shown)
+        score += (
+            np.linalg.slogdet(gram / ridge)[1] + _ORDER * shape.order + self._charge * len(shown)
+        )
         barred = np.prod([1 - pole for pole in poles if pole < 1]) < _SMALLEST
-        return Fit(shape, np.inf if barred else float(score), weights, spread, variance, table, target)
+        return Fit(
+            shape, np.inf if barred else float(score), weights, spread, variance, table, target
+        )
 
     def model(self, fit: Fit) -> tuple[Arimax, Array, float]:
         """Return the fit as if every row had a sample.
@@ -156,7 +172,9 @@ class Samples:
         """
         shape, poles = fit.shape, self._poles(fit.shape)
         a = _product([[1, -pole] for pole in poles])
-        b = np.zeros((len(shape.sizes), max([0, *(shape.dead_times[i] for i in _shown(shape))]) + len(a)))
+        b = np.zeros(
+            (len(shape.sizes), max([0, *(shape.dead_times[i] for i in _shown(shape))]) + len(a))
+        )
         for k, i in enumerate(_shown(shape)):
             for n, above in enumerate(_numerators(poles)):
                 rest = _product([above, *([1, -pole] for pole in poles[n + 1 :])])
@@ -169,7 +187,9 @@ class Samples:
         c = np.poly(sorted(np.roots(spectrum), key=abs)[: len(f)]).real
         variance = fit.variance * spectrum[len(f)] / (c @ c)
         b, m = np.array([np.convolve(row, f) for row in b]), len(self.known.gains)
-        level = a.sum() * f.sum() * self.y.mean() - b[:m].sum(axis=1) @ self._causes[:, :m].mean(axis=0)
+        level = a.sum() * f.sum() * self.y.mean() - b[:m].sum(axis=1) @ self._causes[:, :m].mean(
+            axis=0
+        )
         return Arimax(np.convolve(a, f), b[:m], np.convolve(c, a), float(level)), b[m:], variance
 
     def held_out(self, fit: Fit, folds: NDArray[np.intp], ahead: int) -> tuple[Array, float]:
@@ -188,7 +208,9 @@ class Samples:
             part, spread = fit.table[own], inverse(gram - fit.table[own].T @ fit.table[own])
             weights = spread @ (fit.table.T @ fit.target - part.T @ fit.target[own])
             left = self.y - table @ self._obeying(fit.shape, weights, spread)[: table.shape[1]]
-            errors[:, folds == fold] = np.array([left - left[earlier], left - left.mean()])[:, folds == fold]
+            errors[:, folds == fold] = np.array([left - left[earlier], left - left.mean()])[
+                :, folds == fold
+            ]
         naive = min(np.mean((self.y - self.y[earlier]) ** 2), self.y.var())
         return self.y - min(errors, key=np.linalg.norm), float(naive)
 
@@ -198,9 +220,11 @@ class Samples:
         return (*(pair[1], *pair)[: shape.order - 1], 1.0) if self.known.integrates else poles
 
     def _reach(self, poles: tuple[float, ...]) -> Array:
-        """Return by how much each lag's weight must exceed a gain, if the log is too quick for it."""
+        """Return each lag's factor on the prior. One that never settles needs a larger weight."""
         rows = 1 / (1 - np.minimum(poles, 1 - 1e-9)) * np.less(poles, 1)
-        return np.where(np.equal(poles, 1), (10 * self.interval) ** -2.0, (1 + rows / 20 / self.interval) ** 2)
+        return np.where(
+            np.equal(poles, 1), (10 * self.interval) ** -2.0, (1 + rows / 20 / self.interval) ** 2
+        )
 
     def _filter(self, i: int, poles: tuple[float, ...]) -> Array:
         """Return each lag's response to cause i, which rested before each experiment."""
@@ -222,7 +246,9 @@ class Samples:
         fading = pole**since if pole < 1 else since / (10 * self.interval)
         return fading[:, None] * (self._own[:, None] == np.unique(self._own)[:_BLOCKS])
 
-    def _block(self, i: int, poles: tuple[float, ...], dead_time: int, noise: tuple[float, float]) -> Array:
+    def _block(
+        self, i: int, poles: tuple[float, ...], dead_time: int, noise: tuple[float, float]
+    ) -> Array:
         return self._whiten(self._at(i, poles, dead_time), noise)
 
     def _noise(self, drift: float, smooth: float) -> tuple[Array, Array, float, NDArray[np.intp]]:
@@ -261,13 +287,22 @@ class Samples:
         """Yield the best first-order shape with one dead time for all, and a second-order one."""
         sizes = tuple(-2.0 if i in self._acting else None for i in range(len(self._waits)))
         shapes = (
-            Shape(1, (lag, lag - 1), tuple(np.clip(dead, *self._waits.T).astype(int).tolist()), sizes, 0.0, 0.0)
+            Shape(
+                1,
+                (lag, lag - 1),
+                tuple(np.clip(dead, *self._waits.T).astype(int).tolist()),
+                sizes,
+                0.0,
+                0.0,
+            )
             for lag in np.linspace(*self._lags, 12).tolist()
             for dead in _spaced(0, self._waits.max())[::2]
         )
         first = min(shapes, key=lambda each: self.fit(each).score)
         for order in 1, 3:
-            yield first._replace(order=order, lags=(first.lags[0], max(first.lags[1], self._lags[0])))
+            yield first._replace(
+                order=order, lags=(first.lags[0], max(first.lags[1], self._lags[0]))
+            )
 
     def _climbed(self, shape: Shape) -> Fit:
         """Improve one parameter at a time."""
@@ -283,12 +318,18 @@ class Samples:
             for i in self._acting:
                 (low, high), now = self._waits[i], shape.dead_times[i]
                 near = now + np.array([-3, -2, -1, 1, 2, 3]) * (1 + now // 16)
-                waits = np.unique(np.r_[_spaced(low, high) if sweep < 2 else [], near].clip(low, high))
+                waits = np.unique(
+                    np.r_[_spaced(low, high) if sweep < 2 else [], near].clip(low, high)
+                )
                 size = -4.0 if shape.sizes[i] is None else shape.sizes[i]
                 shape = take(shape.with_path(i, int(dead), size) for dead in waits)
                 sizes = *_SIZES.tolist(), *[None] * int(sweep > 0 and not self._needed[i])
                 shape = take(shape.with_path(i, shape.dead_times[i], each) for each in sizes)
-            shape = take(shape._replace(drift=x, smooth=z) for x in _DRIFTS for z in _SMOOTH[:: 1 + sweep % 2])
+            shape = take(
+                shape._replace(drift=x, smooth=z)
+                for x in _DRIFTS
+                for z in _SMOOTH[:: 1 + sweep % 2]
+            )
             for step in 1.0, 0.3, 0.1, 0.03:
                 ways = step * np.array([[1, 0], [-1, 0], [0, 1], [0, -1], [1, 1], [-1, -1]])
                 shape = take(shape._replace(lags=self._within(shape.lags + way)) for way in ways)

@@ -90,7 +90,7 @@ class Actuators:
         """Keep to the limits that `controller` has now, and leave its inputs in manual alone."""
         limits = np.column_stack([*controller.u_limits, controller.rate_limits]).tolist()
         self._limits = dict(zip(controller.inputs, limits, strict=True))
-        self._manual = controller.manual
+        self._manual, self._sums = controller.manual, controller.sum_limits
 
     def set_types(self, kinds: dict[str, NumberType]) -> None:
         """Take the types of the inputs' nodes."""
@@ -159,11 +159,10 @@ class Actuators:
 
     def rounded(self, command: dict[str, float]) -> dict[str, float]:
         """Return `command` in the nodes' types, within the limits and the rate limits."""
-        return {
-            name: self._round(name, u, self._readbacks[name].origin)
-            for name, u in command.items()
-            if name not in self._manual
-        }
+        own = (name for name in command if name not in self._manual)
+        return self._within_sums(
+            {name: self._round(name, command[name], self._readbacks[name].origin) for name in own}
+        )
 
     def start_ramp(self, targets: dict[str, float]) -> None:
         """Begin a move to `targets`, in place of any other. With no targets, cancel the move."""
@@ -182,7 +181,8 @@ class Actuators:
         command = {}
         for name in self._targets.keys() & self._manual:
             del self._targets[name]
-        self._targets = {name: self._round(name, u) for name, u in self._targets.items()}
+        targets = {name: self._round(name, u) for name, u in self._targets.items()}
+        self._targets = self._within_sums(targets)
         for name, target in list(self._targets.items()):
             (low, high, rate), now = self._limits[name], self._readbacks[name].origin
             if name in self._sides and self._sides[name] * (now - target) <= 0:
@@ -191,7 +191,31 @@ class Actuators:
                 inside = min(max(now, low), high)
                 step = min(max(target, inside - rate), inside + rate)
                 command[name] = self._round(name, step, now)
-        return command
+        return self._within_sums(command)
+
+    def _within_sums(self, command: dict[str, float]) -> dict[str, float]:
+        """Take back what rounding or a ramp has added beyond a sum's limit."""
+        u = self.positions | command if self._sums else command
+        for weights, least, most in self._sums:
+            # The input that has moved furthest towards the limit gives way first.
+            moves = {
+                x: abs(w * (u[x] - self.positions[x])) for x, w in weights.items() if x in command
+            }
+            for name in sorted(moves, key=lambda x: -moves[x]):
+                total = sum(weight * u[each] for each, weight in weights.items())
+                above = total - most if most is not None and total > most else 0
+                excess = total - least if least is not None and total < least else above
+                (low, high, _), wanted = self._limits[name], u[name] - excess / weights[name]
+                down = wanted < u[name]
+                ends = (low, wanted) if down else (wanted, high)
+                found = (
+                    representable(wanted, *ends, self._kinds[name])
+                    if low <= wanted <= high
+                    else None
+                )
+                if excess:
+                    u[name] = self._round(name, wanted) if found is None else found
+        return {name: u[name] for name in command}
 
     def _round(self, name: str, value: float, now: float | None = None) -> float:
         """Round to the node's type. Where the two disagree, the limits beat the rate limit."""

@@ -11,6 +11,11 @@ from ddeepc.live.mapping import NodeMap
 from ddeepc.live.outputs import outputs_of
 from ddeepc.live.probe import Probe
 
+_DISTRUSTED = {
+    "implausible": "gave an implausible result, which is ignored unless the next bears it out.",
+    "overdue": "has had no new sample for three of its usual intervals. Check its analyser.",
+}
+
 
 class Candidate:
     """`controller`, with all that the loop works out from its model.
@@ -32,15 +37,22 @@ class Candidate:
         name: str = "",
     ) -> None:
         self.controller, self.name, self.fitted_limits = controller, name, controller.spec.limits
-        if used := [*mapping.overrides, *mapping.previews, *(["--shed"] * bool(mapping.shed))]:
+        if used := [*mapping.overrides, *mapping.previews, *(["--shed"] * bool(mapping.shed))] or (
+            controller.rare
+        ):
             if not controller.spec.forecast:
                 raise DeePCError(
                     f"This {controller.method} file cannot use {', '.join(used)}. Leave that out, "
                     "or fit deep_rollout with this release."
                 )
+            if not controller.spec.estimator and any(x.endswith(".age") for x in used):
+                raise DeePCError("This file is too old to use an age. Fit it with this release.")
             controller.set_limits()  # builds the larger QP now, and not within a sample
         self.stated, self.rules = stated, rules_for(controller.spec, mapping, stated)
         unchecked(controller)  # the loop checks each reading first, for all that depends on it
+        # But only the controller knows what a rare output's sample should be.
+        controller.set_checks(jumps={name: self.rules[name].jump for name in controller.rare})
+        self.rules |= {name: self.rules[name]._replace(jump=math.inf) for name in controller.rare}
         self.outputs = outputs_of(controller.spec)
         self.detectors = [
             FreezeDetector(controller, self.outputs, stated.frozen_after, noisy)
@@ -48,6 +60,13 @@ class Candidate:
         ]
         self.monitor = DriftMonitor(controller.spec) if controller.spec.forecast else None
         self.probe = Probe(controller, mapping, probe_size) if probe_size else None
+
+    def distrusted(self) -> dict[str, str]:
+        """Return an alarm for each rare output whose sample was refused, or is overdue."""
+        return {
+            f"{name} {why}": f"{name} {_DISTRUSTED[why]} Control goes on with its estimate."
+            for name, why in self.controller.distrusted.items()
+        }
 
     def unattended(self) -> dict[str, str]:
         """Return an alarm for each output that is out of service and does not settle by itself."""
@@ -73,6 +92,9 @@ def require_match(controller: Controller, running: Controller) -> None:
         if new != old:
             kind = "outputs with a set-point" if what == "tracked" else what
             raise DeePCError(f"Its {kind} are {list(new)}, but the loop's are {list(old)}.")
+    if controller.rare.keys() != running.rare.keys():
+        new, old = [*controller.rare], [*running.rare]
+        raise DeePCError(f"Its rare outputs are {new}, but the loop's are {old}.")
     if controller.needs_u_ref != running.needs_u_ref:
         raise DeePCError(f"It is {controller.method}, which reads other set-points.")
     if not math.isclose(controller.period, running.period, rel_tol=1e-3):

@@ -150,7 +150,8 @@ class FreezeDetector:
         wanted = np.clip(y if math.isnan(setpoint) else setpoint, limits.y_low[j], limits.y_high[j])
         before, self._errors[name] = self._errors[name], float(y - wanted) / output.span
         error = self._errors[name]
-        spent = Status.SATURATED in controller.status and name in controller.gave_way
+        unmet = Status.SATURATED in controller.status and controller.gave_way.get(name)
+        spent = unmet in ("limit", "set-point")
         self._spent[name] = (self._spent[name] + 1) * spent
         far, controlled = abs(error) > LARGE_ERROR, error * before <= ON_TARGET**2
         afresh = controlled or (far and abs(before) <= LARGE_ERROR)

@@ -14,8 +14,9 @@ from ddeepc.signals.intervals import typed_range
 
 ENABLE, HEARTBEAT, DRIFT = "loop.enable", "loop.heartbeat", "loop.drift"
 # Each of these is the signal COLUMN.SUFFIX, and exists only if it is mapped.
-_OF_INPUTS = "manual", "low", "high", "rate"
-_OF_OUTPUTS = "out_of_service", "low", "high"
+_OF_INPUTS = "manual", "low", "high", "rate", "price"
+_OF_OUTPUTS = "out_of_service", "low", "high", "price", "age"
+_SWITCHES = "manual", "out_of_service"
 
 
 def setpoint_of(name: str) -> str:
@@ -38,11 +39,13 @@ class NodeMap:
     fixed: dict[str, float]
     disturbances: tuple[str, ...] = ()
     overrides: tuple[str, ...] = ()
-    """The operator's switches and limits that are mapped."""
+    """The operator's switches, limits and prices, and the samples' ages, that are mapped."""
     previews: tuple[str, ...] = ()
     """The mapped arrays of coming set-points and disturbances."""
     shed: tuple[str, ...] = field(default=(), kw_only=True)
     """The outputs that are taken out of service while their measurement is bad."""
+    rare: tuple[str, ...] = field(default=(), kw_only=True)
+    """The outputs that are not measured in every period."""
 
     @property
     def readbacks(self) -> list[str]:
@@ -71,10 +74,10 @@ class NodeMap:
     def dispensable(self, values: Mapping[str, float]) -> set[str]:
         """Return the signals whose failure is no reason to hold."""
         out = [name for name in self.outputs if self.switched(name, "out_of_service", values)]
-        limits = [signal for signal in self.overrides if signal.endswith(("low", "high", "rate"))]
+        limits = [signal for signal in self.overrides if not signal.endswith(_SWITCHES)]
         kept = [signal for signal in self.setpoints if not math.isnan(values[signal])]
         return {
-            *(*self.disturbances, *self.shed, *out, *map(setpoint_of, out)),
+            *(*self.disturbances, *self.shed, *self.rare, *out, *map(setpoint_of, out)),
             *(*limits, *kept, *self.previews),
         }
 
@@ -87,6 +90,7 @@ def map_nodes(
     disturbances: Sequence[str] = (),
     tracked: Sequence[str] | None = None,
     shed: Sequence[str] = (),
+    rare: Sequence[str] = (),
     file: Path | None = None,
     nodes: Sequence[str] = (),
     setpoints: Sequence[str] = (),
@@ -100,6 +104,7 @@ def map_nodes(
     disturbances : the names of its measured disturbances, which have no set-points
     tracked : the outputs that have a set-point; by default all
     shed : the outputs that control may go on without
+    rare : the outputs that were rare in the controller's log
     file : YAML with lines `SIGNAL: NODE`
     nodes : texts `SIGNAL=NODE`
     setpoints : texts `NAME=VALUE`, in the plant's units
@@ -145,14 +150,13 @@ def map_nodes(
         if signal not in references + overrides or not math.isfinite(number):
             raise DeePCError(
                 f"{signal} is given as {text}. Give it a node id such as ns=2;s=Tank.Level or "
-                "ns=3;i=1001; only a set-point, limit or column's switch may be a finite number."
+                "ns=3;i=1001; only a set-point, limit, price, age or switch may be a finite number."
             )
         fixed[signal] = number
     remote = {signal: text for signal, text in targets.items() if signal not in fixed}
     mapped = (tuple(s for s in signals if s in targets) for signals in (overrides, previews))
-    return NodeMap(
-        tuple(inputs), tuple(outputs), remote, fixed, tuple(disturbances), *mapped, shed=tuple(shed)
-    )
+    sides, lacking = (tuple(inputs), tuple(outputs)), {"shed": tuple(shed), "rare": tuple(rare)}
+    return NodeMap(*sides, remote, fixed, tuple(disturbances), *mapped, **lacking)
 
 
 def parse_changes(texts: Sequence[str], names: Sequence[str], flag: str) -> dict[str, float]:

@@ -1,10 +1,12 @@
-"""Passing the operator's switches and limits on to the controller."""
+"""Passing the operator's switches, limits and prices on to the controller."""
 
 import math
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 
 from ddeepc.control.controller import Controller
 from ddeepc.control.spec import Limits
+from ddeepc.errors import DeePCError
 from ddeepc.live.actuators import Actuators
 from ddeepc.live.mapping import NodeMap
 
@@ -20,7 +22,8 @@ class Overrides:
         """Take a sample's `values`, and name each limit that has never had a good one."""
         signals = self._mapping.overrides
         self._last_good |= {s: values[s] for s in signals if not math.isnan(values[s])}
-        return [f"{s} has had no good value yet" for s in signals if s not in self._last_good]
+        lacking = (s for s in signals if s not in self._last_good and not s.endswith(".age"))
+        return [f"{s} has had no good value yet" for s in lacking]
 
     def apply(self, controller: Controller, fitted: Limits, shed: Collection[str]) -> list[str]:
         """Bring `controller` up to date, and return remarks on what the operator should know.
@@ -53,8 +56,18 @@ class Overrides:
                 remarks.append(f"{name} keeps its last limits, since its low is not below its high")
             elif (low, high) != (now.y_low[i], now.y_high[i]):
                 y_limits[name] = low, high
-        if u_limits or y_limits:
-            controller.set_limits(u_limits or None, y_limits or None, rates or None)
+        if y_limits:
+            controller.set_limits(y_limits=y_limits)
+        try:
+            if u_limits:
+                controller.set_limits(u_limits, rate_limits=rates)
+        except DeePCError:
+            remarks.append("the inputs keep their last limits, since the new ones break a sum's")
+        now_priced, columns = controller.prices, (*mapping.inputs, *mapping.outputs)
+        prices = {name: given[key] for name in columns if (key := f"{name}.price") in given}
+        if any(now_priced.get(name, 0) != price for name, price in prices.items()):
+            with suppress(DeePCError):  # such as the 1e30 of a broken node
+                controller.set_prices(prices)
         controller.manual, controller.out_of_service = manual, [*out, *shed]
         self._actuators.take_limits(controller)
         return remarks

@@ -81,6 +81,9 @@ class Probe:
         now = np.array([values[signal] for signal in self._mapping.readbacks])
         wanted = np.clip(u + self._of_u, now - limits.rate, now + limits.rate)
         wanted = np.clip(wanted, limits.u_low, limits.u_high)
+        totals = limits.sums[:, :-2] @ wanted if len(limits.sums) else None
+        if totals is not None and (totals != totals.clip(*limits.sums[:, -2:].T)).any():
+            wanted = u
         self._hidden = (wanted - u) * np.isin([*command], self._controller.manual, invert=True)
         return dict(zip(command, wanted.tolist(), strict=True))
 

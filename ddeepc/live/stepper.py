@@ -23,7 +23,7 @@ class Stepper:
         self._controller, self._mapping = controller, mapping
         self._last: int | None = None
         self._history = History(controller.spec)
-        self._replaced = False
+        self._replaced, self._y = False, np.full(len(mapping.outputs), np.nan)
 
     def replace(self, controller: Controller) -> None:
         """Step `controller` from now on. It starts from the history, and so without a bump."""
@@ -71,7 +71,7 @@ class Stepper:
         for _ in range(missed):
             history.add(applied, y * np.nan, measured * np.nan)
             if not replaced:
-                controller.step(y * np.nan, y_ref, u_ref, applied=applied, d=history.d)
+                controller.step(self._between(y), y_ref, u_ref, applied=applied, d=history.d)
         history.add(applied, y, measured)
         if starting or replaced or history.disturbance_returned:
             try:
@@ -85,14 +85,19 @@ class Stepper:
         if ahead and d is not None:  # against a stand-in, a forecast would look like a step
             good = zip(mapping.disturbances, np.isfinite(measured), strict=True)
             d = _with_coming(d, [ahead.get(name, ()) if usable else () for name, usable in good])
-        u = controller.step(y, y_ref, u_ref, applied=applied, d=d)
+        ages = np.array([values.get(f"{name}.age", math.nan) for name in mapping.outputs])
+        u = controller.step(y, y_ref, u_ref, applied, d, ages if (ages > 0).any() else None)
         if Status.HELD in controller.status or not np.isfinite(u).all():
             self.restart()
             return {}, [ABSURD]
-        self._last = tick
+        self._last, self._y = tick, y
         if status := controller.status & ~Status.UNMEASURED:  # the loop says which, and why
             remarks.append(str(status))
         return dict(zip(mapping.inputs, u.tolist(), strict=True)), remarks
+
+    def _between(self, y: Array) -> Array:
+        """Return the readings of a period that was missed. A rare output's must not look new."""
+        return np.where(np.isin(self._mapping.outputs, self._mapping.rare), self._y, y * np.nan)
 
     def stand_ins(self, values: dict[str, float]) -> list[str]:
         """Say what the last step took for each disturbance that is NaN in its `values`."""

@@ -63,6 +63,7 @@ class Supervisor:
         self._overrides = Overrides(mapping, self._actuators)
         self._hindsight = Hindsight(running.controller.spec)
         self.hold = Hold(running.detectors, self._actuators, mapping.shed, on_event)
+        self._samples = dict.fromkeys(mapping.rare, math.nan)
         self.drift: Drift | None = None
         """How the plant has changed from the running controller's model, if it has."""
         self.alarms: dict[str, str] = {}
@@ -92,6 +93,7 @@ class Supervisor:
         decision = self._decide(tick, self._checks.screen(reading))
         earlier = self.alarms
         self.alarms = self._checks.alarms | self._actuators.alarms | self.running.unattended()
+        self.alarms |= self.running.distrusted()
         for subject in self.alarms.keys() - earlier.keys():
             self._on_event(self.alarms[subject])
         return decision
@@ -110,9 +112,11 @@ class Supervisor:
             return Decision(read, [*faults.values(), *missing])
         if unknown := self._overrides.unknown(read):
             return Decision(read, [*faults.values(), *unknown, *missing])
-        if mapping.overrides or mapping.shed:
-            limits = self.running.fitted_limits
-            missing += self._overrides.apply(controller, limits, self.hold.shed(read))
+        self._samples |= {name: read[name] for name in mapping.rare if not math.isnan(read[name])}
+        if mapping.overrides or mapping.shed or mapping.rare:
+            unseen = [name for name, last in self._samples.items() if math.isnan(last)]
+            shed = [name for name in self.hold.shed(read) if name not in mapping.rare] + unseen
+            missing += self._overrides.apply(controller, self.running.fitted_limits, shed)
         out, active = controller.out_of_service, self._write and bool(read.get(ENABLE, True))
         values = read | dict.fromkeys(out, math.nan)
         waiting = self._observe(tick, values, active)
@@ -127,7 +131,9 @@ class Supervisor:
             values, command, remarks = self._step(tick, values, reading.ahead, probing)
             if not command:
                 return Decision(values, remarks + missing)
-        if self.hold.update(tick, values | {name: read[name] for name in out}, active, out):
+        # A rare output rests between samples, and has an alarm of its own.
+        untested = *out, *mapping.rare
+        if self.hold.update(tick, values | {name: read[name] for name in out}, active, untested):
             self._stepper.restart()  # its history is of readings that were false
             return self._retreat(values, active, missing)
         if not command:
@@ -142,7 +148,8 @@ class Supervisor:
         """Find where the actuators are and which outputs are lost. Return any reason to wait."""
         actuators, outputs = self._actuators, self.running.outputs
         waiting = actuators.observe(values, active, self._stepper.starts_at(tick))
-        y, readbacks, d, _, _ = columns_of(values, self._mapping)
+        rare = self._mapping.rare
+        y, readbacks, d, _, _ = columns_of(values | dict.fromkeys(rare, math.nan), self._mapping)
         self._hindsight.add(tick, np.array([*actuators.positions.values()]), readbacks, y, d)
         if (departed := actuators.undecided) and (
             real := self._hindsight.bears_out(departed, outputs)
@@ -150,7 +157,9 @@ class Supervisor:
             actuators.decide(real)
             if real:
                 self._stepper.restart()  # its history has moves that were never made
-        lost = [name for name in self._mapping.outputs if math.isnan(values[name])]
+        lost = [
+            name for name in self._mapping.outputs if math.isnan(values[name]) and name not in rare
+        ]
         self.hold.lose(lost, active, partial(self._hindsight.before_surprise, outputs=outputs))
         return waiting
 
@@ -163,14 +172,13 @@ class Supervisor:
             probe.advance(probing)
             values, ahead = probe.with_setpoints(values), probe.with_previews(ahead)
         positions = zip(self._mapping.readbacks, self._actuators.positions.values(), strict=True)
-        believed = values | dict(positions)
+        believed = values | dict(positions) | self._samples
         command, remarks = self._stepper.step(
             tick, probe.hidden(believed) if probe else believed, ahead
         )
         if command and controller.status & _GAVE_WAY:
-            remarks += [
-                f"the {what} of {name} gives way" for name, what in controller.gave_way.items()
-            ]
+            unmet = controller.gave_way.items() - controller.active_limits.items()
+            remarks += [f"the {what} of {name} gives way" for name, what in sorted(unmet)]
         if command and probe:
             command, remarks = probe.added(command, believed), remarks + ["probing"] * probing
         return values, command, remarks
@@ -179,6 +187,8 @@ class Supervisor:
         if not (monitor := self.running.monitor):
             return []
         y, applied, d, y_ref, _ = columns_of(values, self._mapping)
+        estimated = np.isin(self._mapping.outputs, self._mapping.rare)
+        y = np.where(estimated, self.running.controller.estimate, y)
         monitor.update(tick, applied, y, y_ref, d)
         earlier, self.drift = self.drift, monitor.drift
         if self.drift and not earlier:

@@ -242,7 +242,10 @@ def remembered(function: Callable[[Log], Result]) -> Callable[[Log], Result]:
 
     @wraps(function)
     def recall(log: Log) -> Result:
-        key = fingerprint(log), *(mode.tobytes() for mode in (log.automatic | log.measured).values())
+        key = (
+            fingerprint(log),
+            *(mode.tobytes() for mode in (log.automatic | log.measured).values()),
+        )
         if (result := kept.get(key)) is None:
             if len(kept) >= _REMEMBERED:
                 kept.clear()

@@ -26,11 +26,15 @@ def filled(log: Log) -> Log:
             raise DeePCError(f"{name} has no value in the log. Leave it out, or give its samples.")
         if name not in measured and known.all():
             if (new := held_samples(column, log.u)) is not None:
-                measured[name] = 1.0 * new
+                measured[name] = new.astype(float)
             continue
         rows, steps = np.flatnonzero(known), np.diff(np.flatnonzero(known))
-        if name in measured or len(rows) < 2 or steps[steps <= np.quantile(steps, 0.9)].mean() > _RARE:
-            measured[name] = 1.0 * known
+        if (
+            name in measured
+            or len(rows) < 2
+            or steps[steps <= np.quantile(steps, 0.9)].mean() > _RARE
+        ):
+            measured[name] = known.astype(float)
             column[:] = column[_latest(known, log.starts)]
             continue
         column[:] = np.interp(np.arange(len(log)), rows, column[rows])
@@ -51,6 +55,24 @@ def blanked(log: Log) -> Log:
     for name, marks in log.measured.items():
         y[marks == 0, log.outputs.index(name)] = np.nan
     return changed(log, y=y, measured={}) if log.measured else log
+
+
+def dated(log: Log) -> Log:
+    """Move each result back to its own time, if one of the `others` is that output's age."""
+    ages = {name: log.others[key] for name in log.outputs if (key := f"{name}.age") in log.others}
+    if not ages:
+        return log
+    y, starts = log.y.copy(), np.array(log.starts)
+    for name, age in ages.items():
+        column = y[:, log.outputs.index(name)]
+        rows = np.flatnonzero(np.isfinite(column) & (np.diff(column, prepend=np.nan) != 0))
+        due = rows - np.rint(age[rows].clip(0) / log.period).astype(int)
+        kept, values = due >= starts[np.searchsorted(starts, rows, "right") - 1], column[rows]
+        column[:] = np.nan
+        column[due[kept]] = values[kept]
+    others = {key: x for key, x in log.others.items() if key not in (f"{y}.age" for y in ages)}
+    notes = (f"Moved each value of {name} back by {name}.age, in seconds." for name in ages)
+    return changed(log, y=y, others=others, notes=[*log.notes, *notes])
 
 
 def intervals(log: Log) -> dict[str, float]:

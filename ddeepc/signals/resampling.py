@@ -2,6 +2,7 @@
 
 import math
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -45,9 +46,9 @@ def resample(log: Log, period: float) -> Log:
     log = filled(log)
     rare = [name for name, rows in intervals(log).items() if rows >= _STILL_RARE * ratio]
     # Each of those is taken as it last was, and so is the count of its samples.
-    held = [log.y[:, log.outputs.index(name)] for name in rare]
-    held = np.column_stack([log.y, *held, *((log.measured[name] != 0).cumsum() for name in rare)])
-    beside = {kind: getattr(log, kind) for kind in BESIDE} | {"measured": {}}
+    own = [log.y[:, log.outputs.index(name)] for name in rare]
+    held = np.column_stack([log.y, *own, *((log.measured[name] != 0).cumsum() for name in rare)])
+    beside: dict[str, Any] = {kind: getattr(log, kind) for kind in BESIDE} | {"measured": {}}
     driving = np.column_stack([log.u, log.d, *(x for own in beside.values() for x in own.values())])
     bounds = list(pairwise((*log.starts, len(log))))
     parts = [
@@ -70,8 +71,8 @@ def resample(log: Log, period: float) -> Log:
     columns = iter(rest.T)
     beside = {kind: {name: next(columns) for name in own} for kind, own in beside.items()}
     y, values, counts = np.hsplit(np.vstack(ys), np.cumsum([len(log.outputs), len(rare)]))
-    for name, own, count in zip(rare, values.T, counts.T, strict=True):
-        y[:, log.outputs.index(name)] = own
+    for name, latest, count in zip(rare, values.T, counts.T, strict=True):
+        y[:, log.outputs.index(name)] = latest
         beside["measured"][name] = np.diff(count, prepend=0) > 0
     return blanked(changed(log, u=u, y=y, d=d, period=period, starts=starts, notes=notes, **beside))
 

@@ -1,12 +1,15 @@
 """The report on a controller that was fitted to a user's logs."""
 
 import math
+from typing import Any
 
 from ddeepc.control.controller import Controller
+from ddeepc.control.sums import sum_name
 from ddeepc.diagnosis import Diagnosis
 from ddeepc.evaluation.assessment import Assessment
 from ddeepc.evaluation.reports import fit_plots
 from ddeepc.evaluation.reports.page import embed, render
+from ddeepc.evaluation.stress import Rest
 from ddeepc.files import StrPath
 from ddeepc.signals.log import Log
 from ddeepc.signals.reading.stretches import Coverage
@@ -30,12 +33,29 @@ def write_fit_report(
         experiment=diagnosis.experiment.describe(log.inputs),
         columns=_columns(log, controller),
         outcomes=outcomes,
+        rest=assessment.rest and _rest(controller, assessment.rest),
         moves=list(zip(map(label, log.inputs), assessment.moves.tolist(), strict=True)),
         data_plot=embed(fit_plots.data_figure(log, files, label)),
         prediction_plot=held and embed(fit_plots.prediction_figure(log, held, label)),
         nominal_plot=embed(fit_plots.loop_figure(controller, outcomes[:1], 0)),
         altered_plot=embed(fit_plots.loop_figure(controller, outcomes[1:], 1)),
     )
+
+
+def _rest(controller: Controller, rest: Rest) -> list[list[Any]]:
+    """Return a table row for each column and sum, and one for the cost if there are prices."""
+    spec, (start, end, active) = controller.spec, rest
+    names, sums = [*spec.inputs, *spec.outputs], spec.limits.sums
+    rows: list[list[Any]] = [
+        [spec.label(name), f"{a:.4g}", f"{b:.4g}", active.get(name)]
+        for name, a, b in zip(names, start, end, strict=True)
+    ]
+    for row in sums:
+        values = (f"{row[:-2] @ each[: spec.m]:.4g}" for each in (start, end))
+        rows.append([name := sum_name(row, spec.inputs), *values, active.get(name)])
+    if controller.prices:
+        rows.append(["the cost", *(f"{spec.prices @ each:.4g}" for each in (start, end)), None])
+    return rows if controller.prices or len(sums) or active else []
 
 
 def _columns(log: Log, controller: Controller) -> list[list[str | None]]:

@@ -46,6 +46,11 @@ class Board:
             "period": controller.period,
             "gain": _numbers([gain])[0],
             "status": sample.status,
+            "limits": [
+                f"the {which} of {controller.spec.label(name)}"
+                for name, which in controller.active_limits.items()
+                if sample.outcome != "held"
+            ],
             "signals": signals,
             "plan": _plan(controller) if sample.command and sample.outcome != "held" else None,
             "alarms": _alarms(sample, loop, signals),
@@ -71,7 +76,8 @@ def _signals(sample: Sample, loop: Loop) -> list[dict[str, Any]]:
         "input": (controller.inputs, np.c_[u, commands, limits.u_low, limits.u_high]),
         "disturbance": (controller.disturbances, np.c_[d, np.full((len(d), 3), np.nan)]),
     }
-    gave_way = {} if sample.outcome == "held" else controller.gave_way
+    held = sample.outcome == "held"
+    gave_way, active = ({}, {}) if held else (controller.gave_way, controller.active_limits)
     spans = dict(zip(controller.outputs, controller.spec.y_scale.span.tolist(), strict=True))
     signals = []
     for kind, (names, table) in groups.items():
@@ -84,10 +90,13 @@ def _signals(sample: Sample, loop: Loop) -> list[dict[str, Any]]:
                 (switched_off, "out of service", False),
                 (name in loop.supervisor.hold.frozen, "frozen", True),
                 (name in controller.out_of_service, "shed", True),
+                (name in controller.distrusted, controller.distrusted.get(name), True),
+                (math.isnan(value) and name in controller.rare, "between samples", False),
                 (math.isnan(value), "no good value", True),
                 (name in controller.manual, "in manual", False),
                 (max(low - value, value - high) > slight, "beyond a limit", True),
                 (unreachable, "short of its set-point", True),
+                (name in active, f"at its {active.get(name)}", False),
                 (gave_way.get(name) == "limit", "at a limit", False),
                 (gave_way.get(name) == "target", "away from its target", False),
                 (kind == "input" and wanted in (low, high), "at a limit", False),

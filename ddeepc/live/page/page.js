@@ -35,6 +35,7 @@ function showText(state) {
   const gain = state.gain === null ? "" : ` The plant's gain is ${state.gain.toFixed(2)} times the model's.`;
   byId("controller").textContent = state.controller;
   byId("facts").textContent = `It samples every ${state.period} s, and is ${state.mode}.${gain}`;
+  byId("limits").textContent = state.limits.join(", ") || "None.";
   byId("signals").replaceChildren(...state.signals.map((signal) => {
     const cells = [signal.name, ...signal.numbers.map(shown), signal.state];
     const row = element("tr", ...cells.map((text) => element("td", text)));

@@ -52,8 +52,9 @@ def others_at(
             curves[name] = curve
     some = slice(None, None, len(samples.rows) // _COMPARED_ROWS + 1)
     likeness = {name: _likeness(one.at(some), samples.values[some]) for name, one in curves.items()}
-    # That a set-point or a mode never changed is worth knowing.
-    likeness |= {name: 1.0 for name in curves if names_set_point(name) or names_mode(name)}
+    # That a set-point, a mode or a sample's age never changed is worth knowing.
+    kept = (x for x in curves if names_set_point(x) or names_mode(x) or x.endswith(".age"))
+    likeness |= dict.fromkeys(kept, 1.0)
     room = int(np.clip(_MOST_VALUES // len(samples.rows), _FEWEST_COLUMNS, _MOST_COLUMNS))
     best = sorted(filter(likeness.get, likeness), key=lambda name: -likeness[name])[:room]
     return {name: one.at(slice(None)) for name, one in curves.items() if name in best}
@@ -94,6 +95,7 @@ def _likeness(column: Array, chosen: Array) -> float:
     """Return the largest correlation with a chosen signal; 0 for a constant."""
     if not np.ptp(column):
         return 0.0
-    own, theirs = column - column.mean(), chosen - chosen.mean(axis=0)
+    means = np.nansum(chosen, axis=0) / np.isfinite(chosen).sum(axis=0).clip(1)
+    own, theirs = column - column.mean(), np.nan_to_num(chosen - means)
     sizes = np.linalg.norm(own) * np.linalg.norm(theirs, axis=0)
     return float(np.max(np.abs(own @ theirs) / np.where(sizes > 0, sizes, np.inf), initial=1e-9))

@@ -8,6 +8,7 @@ import numpy as np
 from ddeepc.errors import DeePCError
 from ddeepc.phrases import counted
 from ddeepc.signals.log import Log, join
+from ddeepc.signals.rare import dated
 from ddeepc.signals.reading.loops import as_automatic, by_owner
 from ddeepc.signals.reading.names import Key, is_position, keys_of, matches, plain
 from ddeepc.signals.reading.others import others_at
@@ -186,7 +187,7 @@ def read_recording(
             for name, column in zip(names, columns, strict=True)
             if not column.name
         }
-        logs.append((table.source, log))
+        logs.append((table.source, dated(log)))
     return Recording(logs, known, coverage)
 
 

@@ -9,8 +9,9 @@ import numpy as np
 from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, ValidationError
 from ruamel.yaml import YAML, YAMLError
 
-from ddeepc.control.goals import OPTIONS, Goals, by_column
+from ddeepc.control.goals import KEYS, OPTIONS, Goals, by_column
 from ddeepc.control.goals import Columns as Names
+from ddeepc.control.sums import sum_table
 from ddeepc.errors import DeePCError
 from ddeepc.identification.knowledge import Statements, checked
 from ddeepc.signals.columns import default_names, per_column
@@ -113,14 +114,17 @@ class Control(Settings):
     input_targets: list[float | None] | None = None
     working_ranges: Range = Range()
     move_suppression: PerColumn = None
+    ranks: PerColumn = None
+    prices: PerColumn = None
     labels: list[Any] | None = None
+    sum_limits: list[Any] | None = None
     u_scale: Range | None = None
     y_scale: Range | None = None
     settings: dict[str, dict[str, Any]] = Field(default_factory=dict)
 
     def options(self, plant: Log | Names) -> dict[str, Any]:
-        """Return the `OPTIONS` as `ddeepc.fit` takes them."""
-        found = {key: getattr(self, key) for key in OPTIONS}
+        """Return the goals as `ddeepc.fit` takes them."""
+        found = {key: getattr(self, key) for key in KEYS}
         for key, ends in found.items():
             try:
                 if isinstance(ends, Range):
@@ -134,12 +138,18 @@ class Control(Settings):
 
 
 def has_names(control: Any) -> bool:
-    return isinstance(control, dict) and any(_is_named(control.get(key)) for key in OPTIONS)
+    return isinstance(control, dict) and (
+        any(_is_named(control.get(key)) for key in OPTIONS) or bool(control.get("sum_limits"))
+    )
 
 
 def by_position(control: dict[str, Any], names: Names) -> dict[str, Any]:
     """Return the text of a `Control`, with each option that names its columns as a list."""
     found = dict(control)
+    if control.get("sum_limits") is not None:
+        rows = sum_table(control["sum_limits"], names.inputs).tolist()
+        ends = ([end if np.isfinite(end) else None for end in row[-2:]] for row in rows)
+        found["sum_limits"] = [[row[:-2], *own] for row, own in zip(rows, ends, strict=True)]
     for key, option in OPTIONS.items():
         if not _is_named(given := _text_keys(control.get(key))):
             continue

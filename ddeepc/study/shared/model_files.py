@@ -33,11 +33,12 @@ _ARRAYS = {"u_scale": Scale, "y_scale": Scale, "held_out": HeldOut}
 def save_model(plant: str, model: Model, findings: list[str]) -> None:
     about: dict[str, Any] = {name: getattr(model, name) for name in (*_NAMES, *_PLAIN)}
     about |= {"dynamics": asdict(model.dynamics), "findings": findings}
-    about |= {name: getattr(model, name) for name in ("known", *_LISTS)}
+    about |= {name: getattr(model, name) for name in ("known", "rare", *_LISTS)}
     about["members"] = {"linear": 1 + len(model.plausible), "network": len(model.network)}
     groups = {name: vars(part) for name in _ARRAYS if (part := getattr(model, name))}
     for k, linear in enumerate((model.linear, *model.plausible)):
         groups |= {f"linear {k} {j}": each._asdict() for j, each in enumerate(linear.outputs)}
+    groups["links"] = {str(j): each for j, each in enumerate(model.linear.links)}
     groups |= {f"network {k}": each._asdict() for k, each in enumerate(model.network)}
     arrays = {f"{name}/{key}": value for name, own in groups.items() for key, value in own.items()}
     with atomic_folder(PlantPaths(plant).model) as folder:
@@ -68,6 +69,7 @@ def load_model(plant: str, logs: list[Log]) -> Model | None:
         for k in range(about["members"]["linear"])
     )
     network = (StateSpace(**groups[f"network {k}"]) for k in range(about["members"]["network"]))
+    linear = Linear(linear.outputs, tuple(groups["links"].values()))
     parts |= {"linear": linear, "plausible": tuple(plausible), "network": tuple(network)}
     timing = about["dynamics"]
     for name in "responses", "loads":
@@ -76,7 +78,7 @@ def load_model(plant: str, logs: list[Log]) -> Model | None:
             Response(**path | {"settling": path["settling"] or np.inf}) for path in timing[name]
         )
     parts |= {name: tuple(about[name]) for name in _LISTS}
-    return Model(**parts, dynamics=Dynamics(**timing), known=about["known"])
+    return Model(**parts, dynamics=Dynamics(**timing), known=about["known"], rare=about["rare"])
 
 
 def load_findings(plant: str) -> list[str]:

@@ -21,7 +21,6 @@ from pydantic import (
 
 from ddeepc.control.goals import Columns as Names
 from ddeepc.errors import DeePCError
-from ddeepc.signals.columns import default_names, per_column
 from ddeepc.study.shared.description import (
     Control,
     Horizons,
@@ -160,10 +159,6 @@ def _names(data: Simulated | Logged, source: str) -> Names:
     return Names(tuple(simulator.inputs), tuple(simulator.outputs))
 
 
-def _numbered(columns: int) -> tuple[str, ...]:
-    return default_names("column ", columns)
-
-
 @contextmanager
 def _errors_under(key: str) -> Iterator[None]:
     try:
@@ -212,7 +207,10 @@ def _check_plant(name: str, plant: PlantParams, params: Params) -> None:
         with _errors_under(f"{key}.scenario.x0"):
             _require(not plant.scenario.x0, "logs have no states; leave it out")
     methods = _check_methods(name, params)
-    _check_control(f"{key}.control", plant.control, m, p, methods == {"deep_rollout"})
+    for side, columns in ("u_scale", m), ("y_scale", p):
+        if scale := getattr(plant.control, side):
+            with _errors_under(f"{key}.control.{side}"):
+                _require_finite(scale, columns)
     with _errors_under(f"{key}.control"):
         plant.control.goals(names, methods == {"deep_rollout"})
     with _errors_under(f"{key}.data"):
@@ -234,30 +232,6 @@ def _check_methods(plant: str, params: Params) -> set[str]:
         with _errors_under(f"methods.{name}"):
             check_entry(entry)
     return {entry.method for entry in entries}
-
-
-def _check_control(key: str, control: Control, m: int, p: int, only_rollout: bool) -> None:
-    with _errors_under(f"{key}.u_limits"):
-        control.u_limits.arrays(m)
-    with _errors_under(f"{key}.y_limits"):
-        control.y_limits.arrays(p)
-    with _errors_under(f"{key}.rate_limits"):
-        rates = per_column("it", control.rate_limits, _numbered(m), np.inf)
-        _require((rates > 0).all(), "give positive values")
-    with _errors_under(f"{key}.output_weights"):
-        _require_width([control.output_weights], p)
-        weights = control.output_weights or [1]
-        _require(min(weights) >= 0 and max(weights) > 0, "give positive values, or 0 for some")
-        _require(
-            min(weights) > 0 or only_rollout, "only deep_rollout takes 0; keep just that method"
-        )
-    with _errors_under(f"{key}.input_targets"):
-        _require_width([control.input_targets], m)
-        _require(not control.input_targets or only_rollout, "only deep_rollout takes them")
-    for name, scale, columns in ("u_scale", control.u_scale, m), ("y_scale", control.y_scale, p):
-        if scale:
-            with _errors_under(f"{key}.{name}"):
-                _require_finite(scale, columns)
 
 
 def _check_scenario(key: str, plant: PlantParams, m: int, p: int) -> None:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ddeepc.control.sums import sum_table
 from ddeepc.errors import DeePCError
 from ddeepc.evaluation.scenario import Scenario, settle
 from ddeepc.signals.log import Array
@@ -53,7 +54,9 @@ def _candidates(
     u = rng.uniform(u_low, u_high, (_CANDIDATES + 4 * count, len(u_low)))
     with np.errstate(all="ignore"):
         y = plant.measure(settle(plant, experiment.x0, u, samples=500))
-    inside = ((low <= y) & (y <= high)).all(axis=1)
+    sums = sum_table(control.sum_limits, log.inputs)
+    shared = (u @ sums[:, :-2].T >= sums[:, -2]) & (u @ sums[:, :-2].T <= sums[:, -1])
+    inside = ((low <= y) & (y <= high)).all(axis=1) & shared.all(axis=1)
     if inside.sum() < count:
         # An integrator settles nowhere, but rests at any logged output under the mean input.
         y = rng.permutation(log.y)
@@ -84,6 +87,7 @@ def scenario_of(
         hold,
         warmup=experiment.t_ini,
         untracked=tuple(i for i, weight in enumerate(control.output_weights or ()) if not weight),
+        intervals=experiment.model.intervals if experiment.model else 1.0,
     )
 
 
