@@ -53,6 +53,7 @@ def design_controller(
         cost = replace(spec.cost, q=np.asarray(limited | ~limited.any(), float))
         held = LinearDesign(replace(spec, cost=cost), model, logged, goals)
     noise = np.maximum(model.sensor_noise(), _LEAST_NOISE * spec.seen.span / spec.y_scale.span)
+    noise *= np.sqrt(model.intervals)  # as sensors.py explains
     needs = Robustness.of(
         settings.calm * (_BLURRED if blurred(log) or any(model.dead_bands) else 1)
     )

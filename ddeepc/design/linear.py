@@ -25,6 +25,9 @@ _UNTRIED, _TRIED, _NEVER_TRIED = 0.05, 1 / 3, 1 / 50
 # An output with only a range is outside the loop until it nears a limit. So it costs no margin to
 # expect upsets of this many times the variance there, and they are seen in time.
 _WATCHFUL = 60.0
+# The tuning does not see such an output. So its filter must at least notice a load within the horizon
+# over the first of these, and must not believe each reading whole.
+_NOTICED, _FAINT, _MOST_OFFSETS = 12, 0.02, 0.1
 _STRONG = 0.5  # of the largest response: the quickest such input says when a limit can be met
 _UNCLIPPED = 1e6
 _QUIET = 6.0  # standard deviations, which noise alone does not reach
@@ -102,6 +105,9 @@ class LinearDesign:
         strong = sizes >= _STRONG * sizes.max(axis=1, keepdims=True)
         skipped = waits.min(axis=1, where=strong, initial=rows // 2)
         self.spec = replace(spec, limits=replace(spec.limits, skipped_rows=skipped))
+        soon = rows // _NOTICED + 1
+        reach = np.abs(steps).max(axis=2)[np.minimum(skipped + soon, rows - 1).astype(int), range(p)]
+        self._noticed = 2 / (soon * reach.clip(_FAINT)) ** 2  # the variance that gives that speed
         self._rest = np.median(logged, axis=0)
         variances, directions = np.linalg.eigh(np.atleast_2d(np.corrcoef(logged.T)))
         novelty = 1 / variances.clip(_NEVER_TRIED, _TRIED) - 1 / _TRIED
@@ -114,6 +120,8 @@ class LinearDesign:
         """How many combinations of the set-points can be met."""
         spare = np.linalg.svd(late)[2][self.freedoms :] if len(late) else np.eye(m)
         self._spare = spare.T @ spare
+        floats = self.steady.gains[(lasting.rows >= rows) & ~spec.tracked] @ self._spare
+        self._balancing = np.linalg.pinv(floats) @ floats
         self._intervals, self.sensors = model.intervals, Sensors.of(model.intervals)
         self._quiet = _QUIET * model.sample_errors()
         self.regulator, self.estimator = cache(self._regulator), cache(self._estimator)
@@ -124,7 +132,9 @@ class LinearDesign:
         weight, b = np.exp(moves) * np.eye(m) + self._caution + glide, driven[:, :m]
         errors = np.diag(np.pad(q, (0, len(a) - len(q))))
         terminal = riccati(a, b @ np.linalg.solve(weight, b.T), errors, 10)
-        weights = weight, glide * (_GLIDE / len(self._steps)) ** 2, terminal
+        # Flows that balance a level always move together, which must not slow its balancing.
+        resting = glide + self._balancing @ self._caution @ self._balancing
+        weights = weight, resting * (_GLIDE / len(self._steps)) ** 2, terminal
         gain = self._tracking.condensed(*weights).gain[:, :m].T
         return Regulator(*weights, gain, _stable(a + a @ b @ gain[:, : len(a)]))
 
@@ -134,12 +144,13 @@ class LinearDesign:
         shown = self.covariance / self.covariance.diagonal().mean()
         c, b, sensors = np.eye(p, len(a)), driven[:, : self.spec.m], np.diag(shown.diagonal())
         # A real upset seldom enters just where an input does. So half of it is each output's own.
-        alone = (owners[:, None] == owners) * np.where(self.spec.tracked, 1, _WATCHFUL)[owners]
-        sized = b * relative(self.upsets)[owners, None]
-        upsets, logged = sized @ sized.T * (1 + alone) / 2, expected.logged * shown
-        process = (
-            own @ logged @ own.T + expected.loads * upsets + expected.offsets * c.T @ sensors @ c
-        )
+        alone, offsets = np.full(p, expected.loads), np.full(p, expected.offsets)
+        ranged, sized = ~self.spec.tracked, b * relative(self.upsets)[owners, None]
+        alone[ranged] = np.maximum(_WATCHFUL * alone, self._noticed * sensors.diagonal())[ranged]
+        offsets[ranged] = min(expected.offsets, _MOST_OFFSETS)
+        shares = (expected.loads + (owners[:, None] == owners) * alone[owners]) / 2
+        logged = expected.logged * shown
+        process = own @ logged @ own.T + sized @ sized.T * shares + c.T @ (offsets * sensors) @ c
         measured, both = logged + sensors, own @ logged
         if rare:
             _, into, _, through = self.sensors

@@ -118,7 +118,8 @@ def test_masked_values_are_missing(controller):
         controller.step(y, [45, 30], [33, 10])
         assert Status.HELD in controller.status
     with pytest.raises(DeePCError, match="nan"):
-        ddeepc.Log([1, 2], hidden)
+        ddeepc.Log(hidden, [1, 2])
+    assert np.isnan(ddeepc.Log([1, 2], hidden).y[1, 0])
 
 
 def test_one_missing_applied_value_keeps_the_others_and_says_so(controller):

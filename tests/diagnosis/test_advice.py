@@ -251,6 +251,7 @@ def test_no_finding_that_advises_is_left_out():
         "dead_band",
         "integrating",
         "inverse_response",
+        "rare_output",
         "offset",
         "on_off",
         "outputs_tied",

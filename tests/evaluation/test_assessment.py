@@ -1,6 +1,7 @@
 """The stress test against control theory, and the verdict that rests on it."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -28,6 +29,7 @@ class ProportionalIntegral:
     method, t_ini, rate_limits, status = "PI", 1, np.array([np.inf]), ddeepc.Status.OK
     disturbances, tracked = (), ("y1",)
     u_limits = y_limits = np.array([-np.inf]), np.array([np.inf])
+    spec = SimpleNamespace(intervals=np.ones(1), limits=SimpleNamespace(sums=()))
 
     def __init__(self, loop_gain):
         self.loop_gain = loop_gain

@@ -41,10 +41,10 @@ def test_a_long_gap_separates_experiments():
     assert "left out 8 samples" in log.notes[-1]
 
 
-def test_signals_that_are_written_seldom_are_held():
+def test_an_input_that_is_written_seldom_is_held_and_an_output_keeps_its_samples():
     log = read(spoil(U, K % 40 > 0, np.nan), spoil(Y, K % 10 > 0, np.nan))
     assert np.array_equal(log.u[:, 0], U)
-    assert np.array_equal(log.y[:, 0], Y[::10].repeat(10))
+    np.testing.assert_array_equal(log.y[:, 0], spoil(Y, K % 10 > 0, np.nan))
 
 
 @pytest.mark.parametrize("rows", [[100], [100, 101], [100, 104], [41, 300, 500]])

@@ -1,11 +1,11 @@
 /* The window: the controller's history, the fresh measurements and the set-points. */
 
-/* Returns the row of output i that is nearest to `first` and has a value, or -1. */
-static inline int dd_sampled_row(const dd_model *c, const real *y, int rows, int first, int i)
+/* Returns the row of output i that is nearest to `row` and has a value, or -1. */
+static inline int dd_sampled_row(const dd_model *c, const real *y, int rows, int row, int i)
 {
-    for (int k = first; k >= 0; k--)
+    for (int k = row; k >= 0; k--)
         if (dd_usable(c, c->m + i, 1, y + k * c->p + i)) return k;
-    for (int k = first; k < rows; k++)
+    for (int k = row; k < rows; k++)
         if (dd_usable(c, c->m + i, 1, y + k * c->p + i)) return k;
     return -1;
 }
@@ -34,7 +34,7 @@ static inline int dd_reset(const dd_model *c, const dd_state *s, const real *u, 
         const int row = k > first ? k : first, estimated = DD_ESTIMATES && k > first;
         if (nd) dd_take(c, m + p, nd, d + row * nd, now_d);
         for (int i = 0; !estimated && i < p; i++)
-            if (!s->mode[m + i]) dd_take(c, m + i, 1, y + dd_sampled_row(c, y, rows, first, i) * p + i, now + i);
+            if (!s->mode[m + i]) dd_take(c, m + i, 1, y + dd_sampled_row(c, y, rows, row, i) * p + i, now + i);
         for (int i = 0; estimated && i < p; i++) {
             const int held = c->intervals[i] > 1 && y[row * p + i] == y[(row - 1) * p + i];
             s->believed[i] = held ? dd_unusable(c, m + i) : y[row * p + i];
