@@ -29,7 +29,7 @@ CASES = {
 }
 
 
-def step_test(seed, upset=None):
+def step_test(seed, upset=None, priced=False):
     """Each input takes random levels, for 1.5 to 10 hours each.
 
     During an `upset`, they are added to the commands of Ricker's scheme.
@@ -42,12 +42,13 @@ def step_test(seed, upset=None):
     u, y = USUAL + STEPS * np.column_stack([*levels]), []
     scheme, wanted = Ricker(), np.array([*SET_POINTS.values()])
     for row in u:
-        y.append(plant.outputs())
+        y.append(np.r_[plant.outputs(), [plant.cost()] * priced])
         if upset:
             row[:] = scheme.control(plant, wanted, upset, (row - USUAL).tolist())
         else:
             plant.hold(row)
-    return ddeepc.Log(u, y, 3600 * ROW, inputs=[*USUAL_INPUTS], outputs=[*SET_POINTS, *RANGES])
+    outputs = [*SET_POINTS, *RANGES, *["cost"] * priced]
+    return ddeepc.Log(u, y, 3600 * ROW, inputs=[*USUAL_INPUTS], outputs=outputs)
 
 
 def fit(log, **more):

@@ -17,6 +17,8 @@ SET_POINTS = {"production": 22.95, "G": 53.72, "yA": 54.95, "yAC": 58.57}
 RANGES = {"pressure": (None, 2895), "reactor level": (55, 90), "stripper level": (25, 75)}
 # By flow loop, in the package's order: the number of its measurement and of its valve, from 1.
 FLOWS = (1, 3), (4, 4), (2, 1), (3, 2), (10, 6), (14, 7), (17, 8)
+# By the number of its reading in the purge: each component's price in $/kmol.
+PURGED = {29: 2.206, 31: 6.177, 32: 22.06, 33: 14.56, 34: 17.89, 35: 30.44, 36: 22.94}
 
 
 class Pi:
@@ -64,6 +66,13 @@ class Eastman:
         both = read[23] + read[25]
         gas = 100 * read[23] / both, both
         return np.array([self.production, read[40], *gas, read[7], read[8], read[15]])
+
+    def cost(self):
+        """Return the operating cost in $/h: what the purge and product carry off, power and steam."""
+        read = self.readings
+        purged = 0.4479 * read[10] * sum(read[k] * price for k, price in PURGED.items())
+        lost = 0.0921 * self.production * sum(read[k + 5] * PURGED[k] for k in (32, 33, 34))
+        return purged + lost + 0.0536 * read[20] + 0.0318 * read[19]
 
     def advance(self, inputs, upset=0, more_g=0.0):
         """Run a row. `inputs` is a function of the readings, and `upset` the number of an IDV."""

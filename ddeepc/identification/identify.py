@@ -35,7 +35,7 @@ from ddeepc.signals.log import (
     longest_experiment,
     remembered,
 )
-from ddeepc.signals.rare import filled
+from ddeepc.signals.rare import filled, intervals
 from ddeepc.signals.scaling import Scale, scale_of, scaled
 
 _FEWEST_ROWS, _SHORTEST_EXPERIMENT = 50, 25
@@ -94,10 +94,10 @@ def identify(
     # More threads are no faster at these sizes, and would make results depend on the machine.
     with threadpool_limits(1):
         told(0, 1)
-        if not given.measured:
+        if not (rare := intervals(given)):
             model = _of_every_row(given, stated, seed, told)
         else:
-            often = [name for name in given.outputs if name not in given.measured]
+            often = [name for name in given.outputs if name not in rare]
             y = given.y[:, np.isin(given.outputs, often)]
             own = {name: facts for name, facts in stated.items() if name in often}
             rest = _of_every_row(changed(given, y=y, outputs=often), own, seed) if often else None

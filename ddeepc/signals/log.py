@@ -51,7 +51,7 @@ class Log:
         that loop was closed. The verdict then need not guess what moved the inputs.
     measured : dict of arrays, shape (rows,), optional
         By an output's name, which rows are its samples, if the others repeat the last one. Samples
-        that come regularly are found without this.
+        that come regularly are found without this, and all ones say that the output is not rare.
 
     Examples
     --------

@@ -79,7 +79,9 @@ def intervals(log: Log) -> dict[str, float]:
     """Return the usual rows from one sample to the next, for each rare output of a filled log."""
     found = {}
     for name, marks in log.measured.items():
-        steps = np.diff(np.flatnonzero(marks), append=[] if marks.sum() > 1 else 2 * len(log))
+        if marks.all():
+            continue
+        steps = np.diff(np.flatnonzero(marks)) if np.count_nonzero(marks) > 1 else np.array([len(log)])
         found[name] = max(round(float(steps[steps <= 3 * np.median(steps)].mean()), 2), _RARE)
     return found
 
