@@ -14,7 +14,10 @@ def analysers(seed, loads):
     log = fractionator.analysed(seed, loads)
     as_measured = changed(filled(log), measured=dict.fromkeys(log.outputs, np.ones(len(log))))
     ours, held = (ddeepc.fit(x, network=False, **fractionator.PROBLEM) for x in (log, as_measured))
-    runs = (fractionator.with_analysers(*x)[1][:, :2] for x in ((ours,), (ours, 3, True), (held, 3, True)))
+    runs = (
+        fractionator.with_analysers(*x)[1][:, :2]
+        for x in ((ours,), (ours, 3, True), (held, 3, True))
+    )
     errors, without_age, holding = map(np.abs, runs)
     print(
         f"Seed {seed}, loads of {loads} in the log: {ours.verdict}, settled within "
@@ -27,7 +30,9 @@ def floating(seed):
     controllers = surge_tank.controllers(seed)
     for noise in surge_tank.NOISE, 0:
         (held, _), (u, level) = (surge_tank.run(each, 8, noise) for each in controllers)
-        travel, largest = (size(np.abs(np.diff(u))) / size(np.abs(np.diff(held))) for size in (sum, max))
+        travel, largest = (
+            size(np.abs(np.diff(u))) / size(np.abs(np.diff(held))) for size in (sum, max)
+        )
         print(
             f"Seed {seed}, noise {noise}: {controllers[1].verdict}, travel {travel:.2f}, largest "
             f"move {largest:.2f}, level {level.min():.1f} to {level.max():.1f}"

@@ -41,7 +41,9 @@ def experiment(seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
     steps = np.array([np.repeat(plant.rng.uniform(-1, 1, ROWS), each)[:ROWS] for each in holds]).T
     for k, (feed, steam, product, richness) in enumerate(steps):
         y[k], plant.richness = plant.measure(), 0.5 * richness
-        u[k] = np.round(USUAL_INPUTS + np.array([2 * feed, steam, product + 0.2 * (y[k, 0] - 50)]), 2)
+        u[k] = np.round(
+            USUAL_INPUTS + np.array([2 * feed, steam, product + 0.2 * (y[k, 0] - 50)]), 2
+        )
         plant.step(u[k])
     y[np.arange(ROWS) % LAB_EVERY > 0, 2] = np.nan
     return u, y

@@ -46,3 +46,8 @@ def test_trials_are_independent_and_disturbed_only_on_request():
     together = Heater().step(x, u)
     assert np.array_equal(together[1:], Heater().step(x[1:], u[1:]))
     assert not np.array_equal(together, Heater().step(x, u, np.random.default_rng(0)))
+
+
+def test_the_evaporators_script_makes_its_committed_log(tmp_path):
+    runpy.run_path(str(EXAMPLES / "evaporator.py"))["main"](tmp_path / "made.csv")
+    assert (tmp_path / "made.csv").read_text() == (EXAMPLES / "evaporator.csv").read_text()

@@ -84,6 +84,6 @@ def _largest_changes(spec: Spec) -> Array:
         reach = np.ptp(np.where(np.abs(trusted) < NONE, trusted, [[-1], [2]]), axis=0)
         pulses = np.abs(np.diff(forecast.steps, axis=0)).max(axis=0)
         changes.append(pulses @ np.r_[reach, np.ones(len(spec.disturbances))] * spec.y_scale.span)
-    if spec.estimator:  # a rare output is judged by its distance from the estimate
-        changes.append((spec.intervals > 1) * spec.estimator.quiet * spec.y_scale.span)
-    return np.asarray(np.max(changes, axis=0))
+    # A rare output is judged by its distance from the estimate, which knows of the inputs' moves.
+    unforeseen = spec.estimator.quiet * spec.y_scale.span if spec.estimator else 0
+    return np.where(spec.intervals > 1, np.maximum(changes[0], unforeseen), np.max(changes, axis=0))

@@ -83,6 +83,7 @@ def design_controller(
     }
     tuned = {"filter": tuning.filter._asdict(), "log_move_weights": list(tuning.moves)}
     origin = spec.origin | {"sensitivity_peaks": peaks, "tuning": tuned}
+    origin |= {"ties": design.ties} if design.ties else {}
     return replace(spec, sensitivity_peak=_peak(usual if points else nominal), origin=origin)
 
 

@@ -106,7 +106,9 @@ class LinearDesign:
         skipped = waits.min(axis=1, where=strong, initial=rows // 2)
         self.spec = replace(spec, limits=replace(spec.limits, skipped_rows=skipped))
         soon = rows // _NOTICED + 1
-        reach = np.abs(steps).max(axis=2)[np.minimum(skipped + soon, rows - 1).astype(int), range(p)]
+        reach = np.abs(steps).max(axis=2)[
+            np.minimum(skipped + soon, rows - 1).astype(int), range(p)
+        ]
         self._noticed = 2 / (soon * reach.clip(_FAINT)) ** 2  # the variance that gives that speed
         self._rest = np.median(logged, axis=0)
         variances, directions = np.linalg.eigh(np.atleast_2d(np.corrcoef(logged.T)))
@@ -114,7 +116,7 @@ class LinearDesign:
         self._caution = _UNTRIED * directions * novelty @ directions.T
         self._untried = directions.T[_UNTRIED * novelty > _SPARE_WEIGHT]
         lasting = Lasting.of(self._free, steps, (transition, driven))
-        self.steady = steady_state(model, lasting, spec.cost.q)
+        self.steady, self.ties = steady_state(model, lasting, spec.cost.q)
         late, gains = steps[rows // 2 :, spec.tracked].mean(axis=0), self.steady.gains[spec.tracked]
         self.freedoms = int(np.linalg.matrix_rank(gains, rtol=1e-9)) if len(gains) else 0
         """How many combinations of the set-points can be met."""

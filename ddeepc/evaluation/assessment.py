@@ -108,6 +108,14 @@ def _margins(controller: Controller, nonlinear: bool) -> Iterator[Finding]:
 
 
 def _independence(controller: Controller, dynamics: Dynamics) -> Iterator[Finding]:
+    for name, others in (ties := controller.origin.get("ties", {})).items():
+        yield Finding(
+            "outputs_tied",
+            "note",
+            f"The log does not establish that the inputs can move {name} apart from "
+            f"{' and '.join(others)} for good, so the controller does not try. Where they "
+            "conflict, a set-point gives way.",
+        )
     gains = np.zeros((len(controller.outputs), len(controller.inputs)))
     for path in dynamics.responses:
         gains[path.output, path.input] = path.size
@@ -116,7 +124,7 @@ def _independence(controller: Controller, dynamics: Dynamics) -> Iterator[Findin
         reason = "There are more outputs with a set-point ({}) than inputs ({})".format(
             *gains.shape
         )
-    elif len(gains) and gains.any(axis=1).all() and np.linalg.cond(gains) > 20:
+    elif len(gains) and not ties and gains.any(axis=1).all() and np.linalg.cond(gains) > 20:
         reason = "The inputs move the outputs in nearly the same proportions"
     else:
         return

@@ -81,7 +81,9 @@ def intervals(log: Log) -> dict[str, float]:
     for name, marks in log.measured.items():
         if marks.all():
             continue
-        steps = np.diff(np.flatnonzero(marks)) if np.count_nonzero(marks) > 1 else np.array([len(log)])
+        steps = (
+            np.diff(np.flatnonzero(marks)) if np.count_nonzero(marks) > 1 else np.array([len(log)])
+        )
         found[name] = max(round(float(steps[steps <= 3 * np.median(steps)].mean()), 2), _RARE)
     return found
 

@@ -31,10 +31,13 @@ class Compiled:
     def reset(self, u, y, d=None):
         assert self.c.made_reset_d(self.state, floats(u), floats(y), floats(d), 1)
 
-    def step(self, y, y_ref, applied=None, d=()):
+    def step(self, y, y_ref, applied=None, d=(), age=None):
         y_ref, d, u = np.atleast_2d(y_ref), np.atleast_2d(d), np.zeros(self.spec.m, np.float32)
         arguments = floats(y), floats(y_ref), len(y_ref), floats(applied), floats(d), len(d)
-        self.status = Status(self.c.made_step_ahead(self.state, *arguments, u.ctypes))
+        step = self.c.made_step_ahead if age is None else self.c.made_step_aged
+        if age is not None:
+            arguments = floats(y), floats(age), floats(y_ref), floats(applied), floats(d)
+        self.status = Status(step(self.state, *arguments, u.ctypes))
         return u.astype(float)
 
     @property

@@ -20,7 +20,7 @@
  * second, and this many times the distance that is left. So a limit is approached ever more slowly,
  * while the measurements correct the model's gain. */
 #define DD_OUTLOOK ((real)3)
-#define DD_STRIDE ((real)1)
+#define DD_STRIDE ((real)1.5)
 #define DD_CLOSING ((real)3)
 /* A saving must exceed so many of its standard deviations over the plausible models. */
 #define DD_ESTABLISHED ((real)2.5)
