@@ -29,6 +29,7 @@ stages:
         - ${library}/control/goals.py
         - ${library}/control/spec.py
         - ${library}/control/status.py
+        - ${library}/control/sums.py
         - ${library}/errors.py
         - ${library}/files.py
         - ${library}/phrases.py
@@ -60,6 +61,7 @@ stages:
         - ${library}/control/goals.py
         - ${library}/control/spec.py
         - ${library}/control/status.py
+        - ${library}/control/sums.py
         - ${library}/errors.py
         - ${library}/files.py
         - ${library}/phrases.py
@@ -90,6 +92,7 @@ stages:
         - ${library}/control/goals.py
         - ${library}/control/spec.py
         - ${library}/control/status.py
+        - ${library}/control/sums.py
         - ${library}/errors.py
         - ${library}/files.py
         - ${library}/phrases.py

@@ -1,4 +1,7 @@
-"""Prices and stated gains on Tennessee Eastman: `python -m benchmarks.eastman_economy [SEED...]`."""
+"""Prices and stated gains on Tennessee Eastman.
+
+python -m benchmarks.eastman_economy [SEED...]
+"""
 
 import sys
 
@@ -33,10 +36,11 @@ def economy(seed):
     controller = ddeepc.fit(step_test(seed, priced=True), **PROBLEM)
     (quiet, tripped), (upset, also) = (run(controller, seed, each) for each in (0, 8))
     late = quiet[-SCORED:].mean(axis=0)
+    production, g = abs(late[:2] - [*SET_POINTS.values()][:2]) / [SET_POINTS["production"], 1]
+    pressure = max(quiet[:, 4].max(), upset[:, 4].max())
     print(
-        f"Seed {seed}: {late[7]:.0f} $/h, production off by "
-        f"{abs(late[0] / SET_POINTS['production'] - 1):.2%}, G by {abs(late[1] - SET_POINTS['G']):.2f},"
-        f" pressure up to {max(quiet[:, 4].max(), upset[:, 4].max()):.0f} kPa, {tripped + also} trips",
+        f"Seed {seed}: {late[7]:.0f} $/h, production off by {production:.2%}, G by {g:.2f}, "
+        f"pressure up to {pressure:.0f} kPa, {tripped + also} trips",
         flush=True,
     )
 
@@ -52,7 +56,11 @@ def knowledge(seed):
     for words, stated in ("unaided", None), ("with bounds", known):
         controller = fit(log, known=stated)
         trips = sum(score(controller, case, seed)[2] for case in CASES.values())
-        print(f"Seed {seed}, {words}: {trips} of {len(CASES)} cases trip; {controller.verdict}")
+        steps = controller.spec.forecast.steps[-1, 2, 2] * controller.spec.y_scale.span[2]
+        share = steps / controller.spec.u_scale.span[2] / (2 * known["yA"]["gain"]["rA"][0])
+        print(
+            f"Seed {seed}, {words}: {share:.2f} of yA's gain, {trips} trips, {controller.verdict}"
+        )
 
 
 if __name__ == "__main__":

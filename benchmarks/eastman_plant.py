@@ -68,7 +68,7 @@ class Eastman:
         return np.array([self.production, read[40], *gas, read[7], read[8], read[15]])
 
     def cost(self):
-        """Return the operating cost in $/h: what the purge and product carry off, power and steam."""
+        """Return the cost in $/h of what the purge and product carry off, of power and steam."""
         read = self.readings
         purged = 0.4479 * read[10] * sum(read[k] * price for k, price in PURGED.items())
         lost = 0.0921 * self.production * sum(read[k + 5] * PURGED[k] for k in (32, 33, 34))

@@ -65,3 +65,9 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_the_worked_example_quotes_its_file():
+    """tests/live/test_plant_wide.py fits and runs it."""
+    (quoted,) = blocks(ROOT / "docs/plant-wide.md", "yaml")
+    assert quoted in (ROOT / "examples/evaporator.yaml").read_text("utf-8")

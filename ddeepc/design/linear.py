@@ -25,8 +25,8 @@ _UNTRIED, _TRIED, _NEVER_TRIED = 0.05, 1 / 3, 1 / 50
 # An output with only a range is outside the loop until it nears a limit. So it costs no margin to
 # expect upsets of this many times the variance there, and they are seen in time.
 _WATCHFUL = 60.0
-# The tuning does not see such an output. So its filter must at least notice a load within the horizon
-# over the first of these, and must not believe each reading whole.
+# The tuning does not see such an output. So its filter must at least notice a load within the
+# horizon over the first of these, and must not believe each reading whole.
 _NOTICED, _FAINT, _MOST_OFFSETS = 12, 0.02, 0.1
 _STRONG = 0.5  # of the largest response: the quickest such input says when a limit can be met
 _UNCLIPPED = 1e6

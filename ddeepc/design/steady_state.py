@@ -10,12 +10,12 @@ from ddeepc.signals.log import Array
 Ties = dict[str, list[str]]
 """By output, the others that it follows."""
 # An output is tied to others if they explain all but this share of its gains, and that rest is
-# within so many standard deviations of nothing. The smaller it is, the further it would move inputs.
+# within so many standard deviations of nothing. The smaller it is, the more it moves inputs.
 _TIES = (0.2, 2.0), (0.05, 3.0)
 
 
 def steady_state(model: Model, lasting: Lasting, q: Array) -> tuple[SteadyState, Ties]:
-    """Return the gains, with each near tie that the log cannot tell from a tie made exact, and those.
+    """Return the gains, and the near ties among them that are made exact, as the log allows.
 
     Otherwise a set-point, a limit or a price would drive inputs far apart to part two outputs, and
     perhaps the wrong way. The outputs with the largest weights `q` keep their own gains.

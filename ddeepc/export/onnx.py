@@ -27,7 +27,7 @@ except ImportError as error:
 
 LEFT_OUT = (
     "The model is the network with its scaling, as in load(constrained=False). It leaves out "
-    "input, rate and output limits, the projection, the history (you pass the past rows) and "
+    "limits, prices, the projection, the history (you pass the past rows) and "
     "the handling of bad measurements. The C export has all of these."
 )
 _AGREEMENT = 1e-3  # of each input's range
@@ -179,6 +179,11 @@ def onnx_model(spec: Spec) -> onnx.ModelProto:
 def export_onnx(spec: Spec, path: StrPath) -> float:
     """Write the model once onnxruntime agrees with the controller; return the difference."""
     require_exportable(spec)
+    if spec.intervals.max() > 1:
+        raise DeePCError(
+            "An ONNX model takes a measurement of every output in every row, and this controller "
+            "has a rare one. Export it as C."
+        )
     model = onnx_model(spec)
     onnx.checker.check_model(model, full_check=True)
     session = onnxruntime.InferenceSession(

@@ -59,7 +59,7 @@ def test_between_samples_the_fast_output_improves_the_estimate():
         column, missed = Column(), []
         controller.reset(column.u, np.zeros(outputs))
         for k in range(600):
-            y = column.measure()[::2] + [np.nan if k % 15 else 0, 0]
+            y = np.add(column.measure()[::2], [np.nan if k % 15 else 0, 0])
             controller.step(y[:outputs], np.zeros(outputs), applied=column.u)
             missed.append(controller.estimate[0] - column.y[0])
             column.step(column.u, np.full(2, 0.1 * (-1) ** (k // 40)))
@@ -72,7 +72,7 @@ def test_a_missing_result_holds_nothing_and_a_long_overdue_one_is_named(controll
 
     def spoil(k, y):
         seen.append((controller.status, controller.distrusted))
-        return y + [np.nan if 400 <= k < 600 else 0, 0, 0]
+        return np.add(y, [np.nan if 400 <= k < 600 else 0, 0, 0])
 
     y = with_analysers(controller, spoil=spoil)[1]
     assert not any(Status.HELD in status for status, _ in seen)
@@ -86,7 +86,7 @@ def test_an_implausible_result_is_refused_and_named_but_a_second_bears_it_out(co
 
     def spoil(k, y):
         seen[k - 1] = controller.distrusted, controller.estimate[1]
-        return y + [0, 4 * (k == 303 or k > 800), 0]
+        return np.add(y, [0, 4 * (k == 303 or k > 800), 0])
 
     y = with_analysers(controller, spoil=spoil)[1]
     assert [seen[k][0] for k in (302, 303, 308)] == [{}, {"side": "implausible"}, {}]

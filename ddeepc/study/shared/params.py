@@ -19,6 +19,7 @@ from pydantic import (
     model_validator,
 )
 
+from ddeepc.control.goals import KEYS
 from ddeepc.control.goals import Columns as Names
 from ddeepc.errors import DeePCError
 from ddeepc.study.shared.description import (
@@ -164,7 +165,10 @@ def _errors_under(key: str) -> Iterator[None]:
     try:
         yield
     except DeePCError as error:
-        raise DeePCError(f"In params.yaml, {key}: {str(error).rstrip('.')}.") from None
+        # An error in the goals names the one that it is about first.
+        goal = key.endswith(".control") and re.search("|".join(KEYS), str(error))
+        place = f"{key}.{goal[0]}" if goal else key
+        raise DeePCError(f"In params.yaml, {place}: {str(error).rstrip('.')}.") from None
 
 
 def _require(condition: object, words: str) -> None:
