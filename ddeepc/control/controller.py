@@ -260,8 +260,8 @@ class Controller(Adjustable):
                 f"{self.method} needs u_ref, the set-point's steady-state input. Pass it to "
                 "step, or fit deep_rollout, which needs none."
             )
-        optional = *self.out_of_service, *self.rare
-        y = _row("y", _with_blanks(y, optional) if isinstance(y, dict) else y, self.outputs)
+        y = _with_blanks(y, (*self.out_of_service, *self.rare)) if isinstance(y, dict) else y
+        y = _row("y", y, self.outputs)
         age = _with_blanks(age, self.outputs) if isinstance(age, dict) else age
         if isinstance(y_ref, dict):
             y_ref = _with_blanks(y_ref, {*self.outputs} - {*self.tracked} | {*self.out_of_service})

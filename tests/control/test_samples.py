@@ -124,3 +124,11 @@ def test_a_start_needs_one_value_of_each_and_other_methods_refuse_an_age(control
     plain.reset(0, 0)
     with pytest.raises(DeePCError, match="cannot use age"):
         plain.step(0, 0, 0, age=1)
+
+
+def test_onnx_refuses_a_rare_output(controller, tmp_path):
+    from ddeepc.export.onnx import export_onnx
+
+    with pytest.raises(DeePCError, match="Export it as C"):
+        export_onnx(controller.spec, tmp_path / "m.onnx")
+    assert not [*tmp_path.iterdir()]

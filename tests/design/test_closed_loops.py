@@ -77,3 +77,23 @@ def test_the_simulated_controller_is_the_one_that_runs():
         controller.step(y[k], y_ref, applied=u[k - 1] if k else None, d=d[k]) for k in range(40)
     ]
     np.testing.assert_allclose(commands, u, atol=5e-3)
+
+
+def test_the_gradient_passes_through_a_limit_on_a_sum():
+    source, rng = fitted(), np.random.default_rng(0)
+    limits = replace(source.spec.limits, sums=np.array([[1, 0.5, -1, -0.15, 0.15]]))
+    simulation = Simulation(replace(source.spec, limits=limits), source.members)
+    episodes, policy = source.draw([1, 0], 3, 12, rng), simulation.linear_policy()
+    prices = tensor(rng.normal(0, 0.01, (12, 6, 3)))
+    u = simulation.run(policy._replace(first=policy.first.requires_grad_()), episodes).u
+    sums = np.abs(source.spec.u_scale.undo(u.detach().numpy()) @ [1, 0.5, -1])
+    assert sums.max() < 0.1501 and 0.2 < np.mean(sums > 0.1499) < 0.9
+    (gradient,) = torch.autograd.grad((u * prices).sum(), policy.first)
+    step = 1e-4 * gradient / gradient.norm()
+    with torch.no_grad():
+        above, below = (
+            simulation.run(policy._replace(first=policy.first + way), episodes).u
+            for way in (step, -step)
+        )
+    slope = ((above - below) * prices).sum() / 2e-4
+    torch.testing.assert_close(slope, gradient.norm(), rtol=0.05, atol=0)

@@ -1,6 +1,7 @@
 """The stages' work, called directly."""
 
 import json
+import shutil
 from dataclasses import asdict, replace
 from pathlib import Path
 
@@ -16,7 +17,7 @@ from ddeepc.study.fits.jobs import Trained, jobs_for, train
 from ddeepc.study.fits.kept import Checkpoints
 from ddeepc.study.shared.conditions import scoring_facts
 from ddeepc.study.shared.controllers import Strategy, deserialize, validate
-from ddeepc.study.shared.description import Logged, Range
+from ddeepc.study.shared.description import Logged, Range, read_yaml
 from ddeepc.study.shared.model_files import load_model, save_model
 from ddeepc.study.shared.params import Scored, load_params
 from ddeepc.study.shared.scenarios import validation_scenario
@@ -26,7 +27,7 @@ from ddeepc.study.stages.identify import identify_logged
 from ddeepc.study.sweep.candidates import prepare_plant
 from ddeepc.tracking.store import tracking_uri
 from tests import EXAMPLE, loads
-from tests.workspace import CHECKOUT
+from tests.workspace import CHECKOUT, STAGES, Workspace
 
 PARAMS = load_params(CHECKOUT / "params.yaml")
 GRN = PARAMS.plant("grn")
@@ -255,3 +256,17 @@ def test_the_papers_figures_go_with_its_scenario_alone(name):
     changes = {"hold": 50, "y_refs": scored["y_refs"][1:], "arguments": {"delta": 0.1}}
     for key, value in (changes | {"u_limits": [[0] * 3, [9] * 3]}).items():
         assert not published_for(scored | {key: value}).rmse
+
+
+@pytest.mark.long
+def test_the_study_takes_an_analyser_ranks_prices_and_sums(tmp_path):
+    workspace, example = Workspace(tmp_path / "study"), CHECKOUT / "examples/evaporator"
+    shutil.copy(example.with_suffix(".csv"), workspace.root)
+    plant = read_yaml(example.with_suffix(".yaml"), "") | {"hankel": {}, "scenario": {}}
+    plant["control"] |= {"methods": ["deep_rollout"], "sum_limits": [[{"feed": 1}, None, 14]]}
+    with workspace.params() as params:
+        params["plants"] = {"evaporator": plant}
+    workspace.run_here("evaporator", STAGES[:-1])
+    made = ddeepc.load(workspace.root / "data/evaporator/controllers/deep_rollout.ddeepc")
+    assert (made.rare, made.prices) == ({"solids": 600}, {"feed": -40, "steam": 25})
+    assert made.ranks["temperature"] == 1 and made.sum_limits[0][2] == 14
