@@ -9,6 +9,7 @@ from ddeepc.signals.log import Log
 
 if TYPE_CHECKING:
     from ddeepc.control.controller import Controller, Plan, Status
+    from ddeepc.evaluation.replay import Comparison, compare
     from ddeepc.fitting import fit
     from ddeepc.identification.identify import identify
     from ddeepc.identification.model import Model
@@ -19,12 +20,14 @@ _legacy.install()
 
 __version__ = "0.1.0"
 __all__ = [
+    "Comparison",
     "Controller",
     "DeePCError",
     "Log",
     "Model",
     "Plan",
     "Status",
+    "compare",
     "fit",
     "identify",
     "load",
@@ -41,6 +44,8 @@ _HOMES = {
     "Model": "ddeepc.identification.model",
     "identify": "ddeepc.identification.identify",
     "fit": "ddeepc.fitting",
+    "compare": "ddeepc.evaluation.replay",
+    "Comparison": "ddeepc.evaluation.replay",
 }
 
 

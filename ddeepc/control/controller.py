@@ -260,11 +260,11 @@ class Controller(Adjustable):
                 f"{self.method} needs u_ref, the set-point's steady-state input. Pass it to "
                 "step, or fit deep_rollout, which needs none."
             )
-        y = _with_blanks(y, (*self.out_of_service, *self.rare)) if isinstance(y, dict) else y
+        y = with_blanks(y, (*self.out_of_service, *self.rare)) if isinstance(y, dict) else y
         y = _row("y", y, self.outputs)
-        age = _with_blanks(age, self.outputs) if isinstance(age, dict) else age
+        age = with_blanks(age, self.outputs) if isinstance(age, dict) else age
         if isinstance(y_ref, dict):
-            y_ref = _with_blanks(y_ref, {*self.outputs} - {*self.tracked} | {*self.out_of_service})
+            y_ref = with_blanks(y_ref, {*self.outputs} - {*self.tracked} | {*self.out_of_service})
         y_ref, d = self._ahead("y_ref", y_ref, self.outputs), self._ahead("d", d, self.disturbances)
         u_ref = _row("u_ref", u_ref, self.inputs) if self.needs_u_ref else None
         applied = _row("applied", applied, self.inputs)
@@ -301,7 +301,7 @@ def unchecked(controller: Controller) -> Controller:
     return controller
 
 
-def _with_blanks(values: dict[str, Any], names: Collection[str]) -> dict[str, Any]:
+def with_blanks(values: dict[str, Any], names: Collection[str]) -> dict[str, Any]:
     """Let a dict leave out the columns whose values are ignored."""
     return dict.fromkeys(names, np.full(np.shape(next(iter(values.values()), 0)), np.nan)) | values
 

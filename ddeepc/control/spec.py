@@ -194,6 +194,8 @@ class Spec:
     steady: SteadyState | None = None
     prices: Array = field(default_factory=lambda: np.zeros(0))
     """Of a unit of each input and then each output; empty if there are none."""
+    model: bytes = field(default=b"", repr=False)
+    """What it was judged on, as in identification/storage.py. Stepping does not need it."""
 
     @property
     def kind(self) -> Kind:

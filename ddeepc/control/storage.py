@@ -14,11 +14,12 @@ steady.*            those of `SteadyState`, for deep_rollout
 prices              if there are any; so too limits.sums, limits.ranks and estimator.intervals
 terminal            the weight of the last state, for deep_rollout
 untried             combinations of inputs that deep_rollout moves slowly, if there are any
+model.json          the plant's model, which `compare` and `simulate` run (optional)
 hankel              [U_p; Y_p; U_f; Y_f], scaled
 layer<i>.weight, layer<i>.bias              float32; a weight has the shape (inputs, outputs)
 
-Format 2 lacks the estimator and the sensitivity peak. Format 1 also lacks the verdict, the
-disturbances and the forecast.
+Format 2 lacks the estimator, the sensitivity peak and the model. Format 1 also lacks the verdict,
+the disturbances and the forecast.
 """
 
 import io
@@ -52,7 +53,7 @@ from ddeepc.signals.scaling import Scale
 
 FORMAT = "ddeepc-controller"
 VERSION = 3
-_HEADER = "controller.json"
+_HEADER, _MODEL = "controller.json", "model.json"
 _PLAIN = ("method", "inputs", "outputs", "period", "t_ini", "horizon", "origin")
 _GROUPS = {"u_scale": Scale, "y_scale": Scale, "seen": Scale, "limits": Limits, "cost": Cost}
 # What a file of format 1 lacks. Without a forecast, deep_rollout steps as it did then.
@@ -92,6 +93,7 @@ def to_bytes(spec: Spec) -> bytes:
         buffer = io.BytesIO()
         np.save(buffer, np.asarray(array, order="C"), allow_pickle=False)
         members[_member(name)] = buffer.getvalue()
+    members |= {_MODEL: spec.model} if spec.model else {}
     with zipfile.ZipFile(file := io.BytesIO(), "w") as archive:
         for name, content in members.items():
             # ZipInfo's date is fixed, so that the same controller gives the same bytes.
@@ -209,6 +211,7 @@ def _assemble(header: dict[str, Any], archive: zipfile.ZipFile) -> Spec:
     if header["estimator"]:
         parts["terminal"] = array("terminal")
     parts |= {name: array(name) for name in _OPTIONAL if _member(name) in stored}
+    parts |= {"model": archive.read(_MODEL)} if _MODEL in stored else {}
     layers = tuple(
         (array(f"layer{i}.weight", np.float32), array(f"layer{i}.bias", np.float32))
         for i in range(header["layers"])

@@ -13,6 +13,8 @@ from ddeepc.diagnosis.findings import verdict_of, worst_first
 from ddeepc.diagnosis.inputs import blurred
 from ddeepc.evaluation.stress import Outcome, Rest, findings_of, rest_of, restlessness, stress
 from ddeepc.identification.dynamics import Dynamics
+from ddeepc.identification.ensemble import upsets_in
+from ddeepc.identification.storage import to_json
 from ddeepc.phrases import figure
 from ddeepc.signals.log import Array, Log
 
@@ -26,7 +28,7 @@ _GOOD = "The log determines the plant's responses, and the loop settles on the f
 @dataclass(frozen=True)
 class Assessment:
     controller: Controller
-    """The one that was assessed, with its verdict."""
+    """The one that was assessed, with its verdict and the model."""
     findings: tuple[Finding, ...]
     outcomes: list[Outcome]
     """Of the closed loops on the model and its altered forms; none without a model."""
@@ -60,7 +62,9 @@ def assess(controller: Controller, diagnosis: Diagnosis) -> Assessment:
     findings = worst_first(found)
     reasons = [finding.message for finding in findings if finding.severity != "note"]
     word = "good" if verdict_of(findings) == "good" else "doubtful"
-    judged = Controller(replace(controller.spec, verdict=Verdict(word, tuple(reasons or [_GOOD]))))
+    kept = to_json(replace(model, held_out=None, upsets=upsets_in(model, log))) if model else b""
+    verdict = Verdict(word, tuple(reasons or [_GOOD]))
+    judged = Controller(replace(controller.spec, verdict=verdict, model=kept))
     return Assessment(judged, findings, outcomes, moves, rest)
 
 

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,6 +24,16 @@ _LATEST = 100  # of the measured rows, so many set the state of a simulation
 # Rows beyond this add little even to a slower plant, which looks like an integrator by then.
 _USUALLY_ENOUGH = 300
 _MOST_FORECAST_VALUES, _LONGEST_FORECAST, _LONGEST_MEMORY = 4000, 600, 200
+
+
+class Upsets(NamedTuple):
+    """What the plant met in some rows of its log, by which a simulation can be disturbed alike."""
+
+    innovations: Array
+    """Of the best fit, scaled."""
+    d: Array
+    usual_u: Array
+    usual_y: Array
 
 
 @dataclass(frozen=True, repr=False)
@@ -66,6 +76,8 @@ class Model:
     """Where the log says otherwise."""
     rare: dict[str, float] = field(default_factory=dict)
     """The usual rows between the samples of each output that is not measured in every row."""
+    upsets: Upsets | None = None
+    """Only the model in a controller's file has them."""
 
     @property
     def intervals(self) -> Array:
