@@ -86,15 +86,20 @@ class Loop:
             peak,
         )
 
-    def log(self, tested):
-        rng = np.random.default_rng([21, self.number])
-        noise, load = (
-            rng.normal(0, self.noise, ROWS),
-            self.drift(rng, ROWS) + self.steps(rng, 0.04, 30),
-        )
-        wanted, added = self.steps(rng, 0.3, 12), tested * self.steps(rng, 0.2, 2)
+    def causes(self, seed=21):
+        """Return a log's load, noise and set-point, and the steps that a test adds."""
+        rng = np.random.default_rng([seed, self.number])
+        noise = rng.normal(0, self.noise, ROWS)
+        load = self.drift(rng, ROWS) + self.steps(rng, 0.04, 30)
+        return load, noise, self.steps(rng, 0.3, 12), self.steps(rng, 0.2, 2)
+
+    def logged(self, load, noise, wanted, added=0.0):
         u, y, _ = self.under(self.pi, load + added, noise, wanted)
         return ddeepc.Log(u + added, y + noise)
+
+    def log(self, tested):
+        *causes, added = self.causes()
+        return self.logged(*causes, tested * added)
 
     def upsets(self):
         """Return the scored run's load and noise. Its steps are larger than the log's."""
@@ -118,14 +123,14 @@ class Loop:
             error, bounds, x0=own, maxiter=30, rng=0, polish=False
         ).fun
 
-    def controlled(self, controller, load, noise):
+    def controlled(self, controller, load, noise, wanted=0.0):
         """Return the commands and the true outputs. A slower controller holds its command."""
         b, a = self.above.coef[:0:-1], self.below.coef[:0:-1]
         applied, y, commands = [0.0] * len(b), [0.0] * len(a), []
         controller.reset(0, 0)
-        for k, (push, error) in enumerate(zip(load, noise, strict=True)):
+        for k, (push, error, y_ref) in enumerate(np.broadcast(load, noise, wanted)):
             held = k % round(controller.period)
-            commands.append(commands[-1] if held else controller.step(y[-1] + error, 0)[0])
+            commands.append(commands[-1] if held else controller.step(y[-1] + error, y_ref)[0])
             applied.append(commands[-1] + push)
             y.append(b @ applied[-len(b) :] - a @ y[-len(a) :])
         return np.array(commands), np.array(y[len(a) - 1 : -1])

@@ -39,7 +39,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--experiment",
         type=Path,
         metavar="FILE",
-        help="Write the inputs of a better experiment to this CSV file. They keep any --limit.",
+        help="Write a test that would improve the log to this CSV file. It keeps any --limit.",
+    )
+    parser.add_argument(
+        "--experiment-on",
+        choices=["commands", "set-points", "manual"],
+        help="Put its steps on top of the loops' commands, on their set-points, or on inputs in "
+        "manual (default: commands if the log was taken under feedback, and else manual).",
     )
     parser.add_argument(
         "--write-config",
@@ -78,10 +84,8 @@ def main(args: argparse.Namespace) -> None:
     stated, settings = goals.of(args, log), goals.settings(args, "deep_rollout")
     wanted = stated.options() | goals.scales(args) | settings | {"network": False}
     learn = partial(identify, known=args.data.known_of(log))
-    diagnosis = diagnose(
-        log, recorded=recorded, timed=timed, u_limits=stated.bounds, identifier=learn
-    )
-    diagnosis = _with_trial(diagnosis, wanted)
+    diagnosis = diagnose(log, recorded=recorded, timed=timed, identifier=learn, **stated.bounds)
+    diagnosis = replace(_with_trial(diagnosis, wanted), on=args.experiment_on)
     if args.write_config:
         described = config.description(args, stated, goals.settings(args, args.method))
         config.write(args, described, log, args.write_config)
@@ -95,7 +99,7 @@ def main(args: argparse.Namespace) -> None:
     print(messages.what_was_read(args, log, recorded, timed))
     print(messages.what_was_found(diagnosis))
     if diagnosis.dynamics and diagnosis.verdict != "hopeless":
-        rows = "t_ini {t_ini} and horizon {horizon}".format(**diagnosis.as_dict()["proposals"])
+        rows = "t_ini {t_ini} and horizon {horizon}".format(**diagnosis.facts()["proposals"])
         print(f"`ddeepc fit` will use a period of {period_of(log.period)}, {rows}.")
     if args.write_config:
         print(
@@ -105,9 +109,9 @@ def main(args: argparse.Namespace) -> None:
     if diagnosis.verdict != "good" or args.experiment:
         print(messages.wrapped(diagnosis.experiment.describe(log.inputs), "Experiment: "))
         print(
-            f"Its inputs are in {args.experiment}."
+            f"Its rows are in {args.experiment}."
             if args.experiment
-            else "Add --experiment FILE.csv to have its inputs written out."
+            else "Add --experiment FILE.csv to have its rows written out."
         )
 
 
@@ -128,9 +132,9 @@ def _with_trial(diagnosis: Diagnosis, wanted: dict[str, Any]) -> Diagnosis:
 
 def _write_experiment(diagnosis: Diagnosis, path: Path) -> None:
     experiment, names = diagnosis.experiment, diagnosis.log.inputs
-    inputs = experiment.sequence(names)
+    columns = experiment.columns(names)
     with atomic_write(path) as scratch, scratch.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
-        writer.writerow(["time", *map(escaped, names)])
-        for k, row in enumerate(inputs):
+        writer.writerow(["time", *map(escaped, columns)])
+        for k, row in enumerate(zip(*columns.values(), strict=True)):
             writer.writerow(f"{value:.12g}" for value in (k * experiment.period, *row))

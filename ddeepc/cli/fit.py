@@ -107,9 +107,7 @@ def main(args: argparse.Namespace) -> None:
             both = [log, hankel_log] if hankel_log else log
             return identify(both, known=args.data.known_of(log), seed=args.seed, progress=progress)
 
-        diagnosis = diagnose(
-            log, recorded=recorded, timed=timed, u_limits=stated.bounds, identifier=learn
-        )
+        diagnosis = diagnose(log, recorded=recorded, timed=timed, identifier=learn, **stated.bounds)
     _refuse_hopeless(diagnosis)
     print(messages.what_was_found(diagnosis), flush=True)
     model = diagnosis.model
@@ -163,7 +161,7 @@ def _refuse_hopeless(diagnosis: Diagnosis) -> None:
         reasons = messages.listed(one for one in diagnosis.findings if one.severity != "note")
         raise DeePCError(
             f"No controller can be learned from this log, so nothing was written.\n{reasons}\n"
-            "`ddeepc check` with --experiment FILE.csv writes the inputs for a better experiment."
+            "`ddeepc check` with --experiment FILE.csv writes a test that would give a better log."
         )
 
 

@@ -53,7 +53,7 @@ def what_was_read(args: argparse.Namespace, log: Log, recorded: Log, timed: bool
 
 
 def what_was_found(diagnosis: Diagnosis) -> str:
-    facts = diagnosis.as_dict()
+    facts = diagnosis.facts()
     lines = (
         ["Step responses, with intervals that hold the truth nine times in ten:"]
         if facts["responses"]

@@ -101,15 +101,15 @@ class Goals:
         return cls(Columns(plant.inputs, plant.outputs, plant.disturbances), **found)
 
     @property
-    def bounds(self) -> tuple[Array, Array]:
-        """The inputs' lows and highs."""
-        return self.u_limits[0], self.u_limits[1]
+    def bounds(self) -> dict[str, Any]:
+        """The limits as `diagnose` takes them."""
+        return {key: getattr(self, key) for key in ("u_limits", "y_limits", "sum_limits")}
 
     @property
     def limits(self) -> Limits:
         skipped = np.zeros(len(self.columns.outputs))
         ranks = self.ranks if np.isfinite(self.ranks).any() else np.zeros(0)
-        ends = *self.bounds, self.y_limits[0], self.y_limits[1]
+        ends = self.u_limits[0], self.u_limits[1], self.y_limits[0], self.y_limits[1]
         return Limits(*ends, self.rate_limits, skipped, self.sum_limits, ranks)
 
     def weights(self, spans: Array) -> Array:

@@ -14,7 +14,7 @@ from ddeepc.identification.responses import Response, main_responses
 from ddeepc.phrases import counted, duration, figure, period_of, rounded
 from ddeepc.signals.log import Log
 
-_SETTLINGS = 5  # a log should last this many settling times
+SETTLINGS = 5  # a log should last this many settling times
 _NOTHING, _LITTLE = 0.005, 0.04  # of an output's movement
 # A response whose `doubt` is below this stands out clearly from the noise.
 _CLEAR, _CLEAR_IN_A_LOOP = 0.08, 0.1
@@ -205,7 +205,7 @@ def length(log: Log, model: Model) -> Iterator[Finding]:
     times = [path.settling for path in main_responses(list(dynamics.responses))]
     settling = max(filter(math.isfinite, times), default=1.0)
     rows, wanted = len(log), rows_wanted(log)
-    if rows >= max(wanted, _SETTLINGS * settling):
+    if rows >= max(wanted, SETTLINGS * settling):
         return
     predicts = prediction is not None and prediction.explained.min() >= 0.95
     if rows >= 2 * settling and (
@@ -217,12 +217,12 @@ def length(log: Log, model: Model) -> Iterator[Finding]:
             "The log is short but clean enough to predict well. A longer one would pin down "
             "the slow part of the response.",
         )
-    elif rows < _SETTLINGS * settling:
+    elif rows < SETTLINGS * settling:
         yield Finding(
             "too_short",
             "doubtful",
             f"The log lasts only {figure(rows / settling, 2)} settling times, so the gains "
-            f"are uncertain. Log for at least {_SETTLINGS}, and better 20.",
+            f"are uncertain. Log for at least {SETTLINGS}, and better 20.",
         )
     else:
         yield Finding(

@@ -3,11 +3,14 @@
 import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import asdict, dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from ddeepc.diagnosis import inputs, loops, others, plant
+from ddeepc.diagnosis.experiment_design import Bounds, cautious, designed
 from ddeepc.diagnosis.findings import Finding, Verdict, verdict_of, worst_first
 from ddeepc.diagnosis.period import faster, propose_period
 from ddeepc.diagnosis.proposal import ProposedExperiment, plan_experiment
@@ -22,6 +25,16 @@ from ddeepc.signals.excerpt import excerpt
 from ddeepc.signals.log import Array, Log, longest_experiment
 from ddeepc.signals.rare import filled
 
+# With these, the plausible models agree on a response that the log has not shown.
+_UNKNOWN_INPUTS = {
+    "input_without_effect",
+    "inputs_move_together",
+    "input_follows_unused",
+    "input_follows_disturbance",
+}
+# Under control, stability with the log's own loops is a better test of the models than these.
+_UNEXPLAINED = {"closed_loop", "poor_prediction"}
+
 
 @dataclass(frozen=True)
 class Diagnosis:
@@ -30,8 +43,36 @@ class Diagnosis:
     log: Log
     findings: tuple[Finding, ...]
     proposed_period: float
-    experiment: ProposedExperiment
-    model: Model | None = None
+    model: Model | None
+    recorded: Log
+    feedback: bool
+    """Whether the inputs answered the outputs, at either period."""
+    bounds: Bounds
+    on: str | None = None
+    """Where the experiment steps: "commands", "set-points", or inputs in "manual"."""
+
+    @cached_property
+    def experiment(self) -> ProposedExperiment:
+        """The test that would improve the log. By default, loops that were closed stay so."""
+        log, model, grave, limits = self.log, self.model, _grave(self.findings), self.bounds.u
+        on = self.on or ("commands" if self.feedback else "manual")
+        paths = main_responses(list(model.dynamics.responses)) if model else []
+        times = [path.settling for path in paths]
+        if grave & {"period_too_long", "same_row"}:
+            plan = plan_experiment(log, 2, False, limits, faster(log.period))
+        elif not model or self.verdict == "hopeless" or (grave & _UNEXPLAINED and on == "manual"):
+            # A model that explains so little cannot say how slow the plant is.
+            plan = plan_experiment(self.recorded if model else log, None, False, limits)
+        elif math.inf in times and "few_moves" in grave:
+            # So few steps cannot tell an integrator from a plant that needed more time.
+            plan = plan_experiment(log, longest_experiment(log), False, limits)
+        else:
+            settling = max(filter(math.isfinite, times), default=None)
+            plan = plan_experiment(log, settling, math.inf in times, limits)
+            if not grave & _UNKNOWN_INPUTS:
+                with threadpool_limits(1):
+                    return designed(plan, log, self.recorded, model, self.bounds, on)
+        return plan if on == "manual" else cautious(plan, log, self.recorded, on)
 
     @property
     def dynamics(self) -> Dynamics | None:
@@ -52,6 +93,12 @@ class Diagnosis:
 
     def as_dict(self) -> dict[str, Any]:
         """Return plain values for `json.dumps`. Times are in seconds."""
+        facts = self.facts()
+        facts["proposals"]["experiment"] = self.experiment.as_dict()
+        return facts
+
+    def facts(self) -> dict[str, Any]:
+        """Return them without the experiment, which takes seconds to design."""
         log, model, dynamics, held = self.log, self.model, self.dynamics, self.prediction
         return {
             "verdict": self.verdict,
@@ -87,7 +134,6 @@ class Diagnosis:
                 "t_ini": model
                 and max(model.memory, model.dynamics.hankel_rows(log, None, None)[0]),
                 "horizon": model and model.horizon,
-                "experiment": asdict(self.experiment),
             },
         }
 
@@ -98,6 +144,8 @@ def diagnose(
     recorded: Log | None = None,
     timed: bool = True,
     u_limits: tuple[Array, Array] | None = None,
+    y_limits: tuple[Array, Array] | None = None,
+    sum_limits: Array | None = None,
     model: Model | None = None,
     identifier: Callable[[Log], Model] = identify,
 ) -> Diagnosis:
@@ -112,8 +160,9 @@ def diagnose(
     timed : bool
         False if the log's period is a mere label, because its file had no times. Advice to change
         the period then says how.
-    u_limits : (low, high), optional
-        The proposed experiment stays within these.
+    u_limits, y_limits : (low, high), optional
+    sum_limits : array, optional
+        The proposed experiment stays within these. A sum's row has its weights, low and high.
     model : Model, optional
         The log's model, if it has been identified already.
     identifier : callable
@@ -126,16 +175,13 @@ def diagnose(
         *inputs.still_columns(log),
         *_unusable(log, plant.Periods(log.period, recorded.period, timed)),
     ]
+    bounds = Bounds(u_limits, y_limits, sum_limits)
     if blocking:
-        experiment = plan_experiment(log, None, False, u_limits)
-        return Diagnosis(log, tuple(blocking), log.period, experiment)
+        return Diagnosis(log, tuple(blocking), log.period, None, recorded, False, bounds)
 
     model = model or identifier(log)
     dynamics = model.dynamics
-    paths = main_responses(list(dynamics.responses))
-    settling = max((path.settling for path in paths if path.settling < math.inf), default=None)
     feedback = model.feedback or (recorded is not log and causes_in(recorded).feedback)
-    longest = longest_experiment(part)
     period = propose_period(log, list(dynamics.responses), feedback)
     periods, seldom = plant.Periods(period, recorded.period, timed), [*inputs.few_moves(recorded)]
     step_test = len(seldom) == len(log.inputs)
@@ -160,19 +206,7 @@ def diagnose(
         findings += plant.length(log, model)
         findings += plant.links(log, model, periods, step_test)
         findings += plant.timing(log, model, periods)
-    grave = _grave(findings)
-    integrating = any(math.isinf(path.settling) for path in paths)
-    if grave & {"period_too_long", "same_row"}:
-        experiment = plan_experiment(log, 2, False, u_limits, faster(log.period))
-    elif grave & {"closed_loop", "output_unexplained", "poor_prediction"}:
-        # A model that explains so little cannot say how slow the plant is.
-        experiment = plan_experiment(recorded, None, False, u_limits)
-    elif integrating and seldom:
-        # So few steps cannot tell an integrator from a plant that needed more time.
-        experiment = plan_experiment(log, longest, False, u_limits)
-    else:
-        experiment = plan_experiment(log, settling, integrating, u_limits)
-    return Diagnosis(log, worst_first(findings), period, experiment, model)
+    return Diagnosis(log, worst_first(findings), period, model, recorded, feedback, bounds)
 
 
 def _grave(findings: Iterable[Finding]) -> set[str]:

@@ -24,8 +24,8 @@ from ddeepc.signals.resampling import SAME_PERIOD, resample
 
 _MOST_ROWS, _FEWEST_ROWS = 20_000, 30
 # The plausible models know nothing of what all of them lack. The first of these widens their spread
-# in a figure's logarithm, and the second is added to it. Both were chosen on benchmarks/replay.py.
-_WIDER, _BIAS = 1.3, 0.03
+# in a figure's logarithm, and the second is added to it. Both were chosen on random loops.
+_WIDER, _BIAS = 1.3, 0.05
 _CLEARLY, _VAGUE = 1.1, 1.5  # a ratio that matters, and an interval that tells nothing
 _FEW_JUMPS, _BLOCKS, _POLES = 6, 8, (0.5, 0.8, 0.9, 0.95, 0.98, 0.99, 0.997)
 _DOUBTFUL = "The controller's verdict is doubtful, so the plant may be outside these intervals."
