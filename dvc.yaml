@@ -136,6 +136,7 @@ stages:
         - ${library}/evaluation/assessment.py
         - ${library}/evaluation/closed_loop.py
         - ${library}/evaluation/metrics.py
+        - ${library}/evaluation/replay.py
         - ${library}/evaluation/scenario.py
         - ${library}/evaluation/stress.py
         - ${library}/evaluation/tuning.py

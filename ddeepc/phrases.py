@@ -1,4 +1,9 @@
-"""Counts, times and estimates as people say them."""
+"""Counts, times, estimates, names and commands as people write them."""
+
+import os
+import re
+import shlex
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -56,3 +61,25 @@ def period_of(seconds: float) -> str:
     whole = (unit for unit in _UNITS[1:] if seconds > 60 and seconds % unit[0] == 0)
     size, name, _ = next(whole, (1, "s", 0))
     return f"{seconds / size:g} {name}"
+
+
+def short_names(names: Sequence[str]) -> list[str]:
+    """Drop the leading parts that all long tags share.
+
+    >>> short_names(["SITE1.CDU2.COLUMN_C201.TI2101.PV", "SITE1.CDU2.COLUMN_C201.FC2102.OP"])
+    ['TI2101.PV', 'FC2102.OP']
+    """
+    long = [name for name in names if len(name) > 20]
+    shared = re.match(r"(.*[./\\:]).*(\n\1.*)+$", "\n".join(long))
+    short = [name.removeprefix(shared[1]) if shared else name for name in names]
+    return short if all(short) and len(set(short)) == len(short) else [*names]
+
+
+def command_line(words: Iterable[object]) -> str:
+    """Quote the words for this system's shell. On Windows, that suits cmd and PowerShell."""
+    if os.name != "nt":
+        return shlex.join(map(str, words))
+    return " ".join(
+        word if re.fullmatch(r"[\w./\\:=+-]+", word) else '"{}"'.format(word.replace('"', '""'))
+        for word in map(str, words)
+    )

@@ -16,6 +16,7 @@ from ddeepc.errors import DeePCError, naming_missing_packages
 COMMANDS = {
     "check": "say what a log holds and whether a controller can be learned from it",
     "fit": "learn a controller from logs, and write a report on it",
+    "compare": "forecast whether a controller would beat the control that ran during a log",
     "export": "write a controller as C or ONNX",
     "run": "run a controller against an OPC UA server",
     "simulate": "serve a simulated plant over OPC UA, to try `run` on",

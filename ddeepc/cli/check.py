@@ -64,11 +64,7 @@ def main(args: argparse.Namespace) -> None:
     if args.experiment:
         logs.require_writable("--experiment", args.experiment, args.logs)
     if args.plot:
-        if args.plot.suffix.lower() not in (".png", ".svg", ".pdf"):
-            raise DeePCError(
-                f"--plot {args.plot} is no picture. End its name in .png, .svg or .pdf."
-            )
-        logs.require_writable("--plot", args.plot, [*args.logs, *filter(None, [args.experiment])])
+        listing.require_picture(args.plot, [*args.logs, *filter(None, [args.experiment])])
     if not args.data:
         needing = args.disturbances, args.experiment, args.limit, args.write_config
         if args.inputs or args.outputs or any(needing):

@@ -2,7 +2,6 @@
 
 import argparse
 import io
-import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -15,7 +14,7 @@ from ruamel.yaml.comments import CommentedMap
 from ddeepc.cli.goals import scales
 from ddeepc.cli.logs import owned
 from ddeepc.control.goals import OPTIONS, SUMS, Goals
-from ddeepc.control.storage import read_spec
+from ddeepc.control.storage import is_controller, read_spec
 from ddeepc.errors import DeePCError
 from ddeepc.files import atomic_write
 from ddeepc.phrases import span
@@ -54,13 +53,14 @@ def add_argument(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def complete(args: argparse.Namespace) -> None:
+def complete(args: argparse.Namespace, described: Any = None) -> None:
     """Fill in the flags that were left out, and add the description's `data` and `control`.
 
-    Without --inputs and --outputs, `data` is None.
+    Without --inputs and --outputs, `data` is None. A command without --config has it `described`.
     """
-    path = args.config or Path("the flags")
-    parts = validated(_Parts, _content(path) if args.config else {}, path)
+    file = getattr(args, "config", None)
+    path = file or Path("the flags")
+    parts = validated(_Parts, _content(file) if file else described or {}, path)
     if not args.logs and parts.source:
         if not (source := path.parent / parts.source).exists():
             raise DeePCError(f"{path} has the source {source}, which does not exist. Correct it.")
@@ -70,7 +70,7 @@ def complete(args: argparse.Namespace) -> None:
     flags = {key: getattr(args, key, None) for key in Logged.model_fields}
     given = parts.data | {key: value for key, value in flags.items() if value not in (None, [])}
     args.data = None
-    if not (args.config or (args.inputs and args.outputs)):
+    if not (file or described or (args.inputs and args.outputs)):
         return
     args.data = data = validated(Logged, given, path, ["data"])
     vars(args).update(data.reading(), **data.names._asdict())
@@ -100,7 +100,7 @@ def _errors_in(path: Path) -> Iterator[None]:
 
 
 def _content(path: Path) -> Any:
-    if not zipfile.is_zipfile(path):
+    if not is_controller(path):
         return read_yaml(path, "`ddeepc check --write-config FILE` writes a description.")
     if not (description := read_spec(path).origin.get("description")):
         raise DeePCError(f"{path} is too old to hold its description. Give the flags once more.")

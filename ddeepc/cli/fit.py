@@ -3,7 +3,6 @@
 import argparse
 import sys
 import warnings
-import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,13 +12,15 @@ import rich.progress
 from rich.console import Console
 
 from ddeepc.cli import config, goals, logs, messages
+from ddeepc.control.storage import is_controller
 from ddeepc.diagnosis import Diagnosis, diagnose
 from ddeepc.errors import DeePCError
 from ddeepc.evaluation.assessment import assess
+from ddeepc.evaluation.stress import calmer
 from ddeepc.identification.identify import identify
 from ddeepc.identification.model import Model
 from ddeepc.methods import train
-from ddeepc.phrases import period_of
+from ddeepc.phrases import command_line, period_of
 from ddeepc.progress import OnProgress, Progress
 from ddeepc.signals.log import Log
 from ddeepc.signals.rare import filled
@@ -90,7 +91,7 @@ def main(args: argparse.Namespace) -> None:
     settings = goals.settings(args, args.method)
     sources = [*args.logs, *args.hankel_log]
     # A controller may be fitted again in place, from its own description.
-    sources += [args.config] if args.config and not zipfile.is_zipfile(args.config) else []
+    sources += [args.config] if args.config and not is_controller(args.config) else []
     logs.require_writable("--out", args.out, sources)
     report = args.report or args.out.with_suffix(".html")
     logs.require_writable("--report", report, [*sources, args.out])
@@ -135,7 +136,8 @@ def main(args: argparse.Namespace) -> None:
 
     assessment = assess(controller, diagnosis)
     controller, findings = assessment.controller, assessment.findings
-    write_fit_report(assessment, diagnosis, coverage, report)
+    following = _next_step(args, controller.verdict)
+    write_fit_report(assessment, diagnosis, coverage, following, report)
     # Last, so that no failure or interruption costs the controller that was there.
     controller.save(args.out)
 
@@ -144,16 +146,31 @@ def main(args: argparse.Namespace) -> None:
         f"t_ini {controller.t_ini}, horizon {controller.horizon}) and {report}."
     )
     if peak := controller.sensitivity_peak:
-        print(f"Its sensitivity peak Ms on the model is {peak:.1f}. A higher --calm lowers that.")
+        print(
+            f"Its sensitivity peak Ms on the model is {peak:.1f}. {calmer(controller)} lowers that."
+        )
     notes = [f for f in findings if f.severity == "note" and f not in diagnosis.findings]
     if notes:
         print(messages.listed(notes))
     print(
-        f"\nVerdict: {controller.verdict}. Read the report before you close the loop.", flush=True
+        f"\n{following['words']}\n  {following['command']}",
+        f"\nVerdict: {controller.verdict}. Read the report before you close the loop.",
+        sep="\n",
+        flush=True,
     )
     if reasons := [finding for finding in findings if finding.severity != "note"]:
         lines = "!" * 60, "DO NOT TRUST THIS CONTROLLER YET", messages.listed(reasons), "!" * 60
         print(*lines, sep="\n", file=sys.stderr)
+
+
+def _next_step(args: argparse.Namespace, verdict: str) -> dict[str, str]:
+    if verdict == "good":
+        command = ["ddeepc", "simulate", args.out]
+        words = "Rehearse on its model, which this serves as a plant:"
+    else:
+        command = ["ddeepc", "check", *args.logs, "--config", args.out, "--experiment", "next.csv"]
+        words = "Run the test that this writes out, and fit again with its log:"
+    return {"words": words, "command": command_line(command)}
 
 
 def _refuse_hopeless(diagnosis: Diagnosis) -> None:

@@ -87,6 +87,14 @@ def of(args: argparse.Namespace, log: Log) -> Goals:
     return Goals.of(log, goals.options() | sums, args.method == "deep_rollout")
 
 
+def numbers(flag: str, given: list[str], names: Sequence[str]) -> dict[str, float]:
+    """Return the number that each NAME=VALUE gives."""
+    try:
+        return {names[i]: _number(x) for i, x in _assignments(flag, given, names, names, "5")}
+    except argparse.ArgumentTypeError as error:
+        raise DeePCError(f"{flag}: {error}.") from None
+
+
 def _sum(text: str, names: Sequence[str], typed: Sequence[str]) -> tuple[Any, float, float]:
     terms, _, ends = text.rpartition("=")
     if not terms:

@@ -2,13 +2,13 @@
 
 import argparse
 import os
-import shlex
 import shutil
 import subprocess
 from pathlib import Path
 
 from ddeepc.errors import DeePCError
 from ddeepc.files import atomic_write
+from ddeepc.phrases import command_line
 from ddeepc.study.shared.layout import UPGRADE, layout_of
 from ddeepc.study.workspace.upgrade import new_workspace
 
@@ -51,7 +51,7 @@ def main(args: argparse.Namespace) -> None:
         print(f"It was made with other code: run `{UPGRADE}` in it.")
     if not versioned:
         print("Nothing was committed to git. `dvc exp run` needs a commit; `dvc repro` does not.")
-    print(f"Next: cd {shlex.quote(str(folder))} && dvc repro")
+    print(f"Next: {command_line(['cd', folder])} && dvc repro")
 
 
 def _holds(path: Path, content: bytes) -> bool:

@@ -2,13 +2,13 @@
 
 import argparse
 import json
-import shlex
 from pathlib import Path
 from typing import Any
 
 from ddeepc.cli import logs, messages
+from ddeepc.errors import DeePCError
 from ddeepc.files import atomic_write
-from ddeepc.phrases import duration, period_of
+from ddeepc.phrases import command_line, duration, period_of
 from ddeepc.signals.reading.survey import Signal, survey
 
 
@@ -32,9 +32,17 @@ def main(args: argparse.Namespace) -> None:
     print(f"  {_next_command(args, signals)}")
 
 
+def require_picture(path: Path, protected: list[Path]) -> None:
+    if path.suffix.lower() not in (".png", ".svg", ".pdf"):
+        raise DeePCError(f"--plot {path} is no picture. End its name in .png, .svg or .pdf.")
+    logs.require_writable("--plot", path, protected)
+
+
 def save_picture(figure: Any, path: Path) -> None:
+    from ddeepc.evaluation.reports.page import drawn
+
     with atomic_write(path) as scratch:
-        figure.savefig(scratch, format=path.suffix[1:].lower(), dpi=100)
+        scratch.write_bytes(drawn(figure, path.suffix[1:].lower()))
 
 
 def _table(facts: list[dict[str, Any]]) -> str:
@@ -46,8 +54,7 @@ def _table(facts: list[dict[str, Any]]) -> str:
         # A file's text must not steer the terminal.
         name = one["name"] if one["name"].isprintable() else repr(one["name"])
         rows.append((name, f"{one['values']:,}{bad}", span, _pace(one)))
-    widths = [min(max(map(len, column)), 50) for column in zip(*rows, strict=True)]
-    return "\n".join("  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+    return messages.table(rows)
 
 
 def _pace(facts: dict[str, Any]) -> str:
@@ -66,4 +73,4 @@ def _next_command(args: argparse.Namespace, signals: list[Signal]) -> str:
         if value is not None:
             flag = f"--{'no-' * (value is False)}{name}"
             words += [flag] if isinstance(value, bool) else [flag, value]
-    return shlex.join(words) + ("" if clock else " --spacing SECONDS")
+    return command_line(words) + ("" if clock else " --spacing SECONDS")

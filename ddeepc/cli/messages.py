@@ -3,7 +3,7 @@
 import argparse
 import shutil
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from ddeepc.diagnosis import Diagnosis, Finding
 from ddeepc.phrases import counted, duration, figure, period_of, span
@@ -22,6 +22,11 @@ def wrapped(text: str, label: str = "") -> str:
         break_long_words=False,
         break_on_hyphens=False,
     )
+
+
+def table(rows: Sequence[Sequence[str]]) -> str:
+    widths = [min(max(map(len, column)), 50) for column in zip(*rows, strict=True)]
+    return "\n".join("  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
 def listed(findings: Iterable[Finding]) -> str:

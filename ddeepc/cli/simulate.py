@@ -1,13 +1,24 @@
-"""`ddeepc simulate`: a simulated plant as an OPC UA server on loopback."""
+"""`ddeepc simulate`: a simulated plant as a server on loopback."""
 
 import argparse
 import asyncio
+from pathlib import Path
+from typing import Any
 
+import yaml
+
+from ddeepc.cli.console import visible
 from ddeepc.cli.run_flags import add_security
 from ddeepc.errors import DeePCError
+from ddeepc.files import atomic_write
 from ddeepc.live.presets import PRESETS
+from ddeepc.live.simulation import BuiltIn, Learned, Simulation
 from ddeepc.live.timing import stop_on_signals
 from ddeepc.live.transports.opcua import require_asyncua
+from ddeepc.loading import load
+from ddeepc.phrases import command_line
+
+_HEADING = "# The signals of `ddeepc simulate`.\n"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -17,8 +28,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "plant",
         nargs="?",
         default="heater",
-        choices=PRESETS,
-        help="Serve this plant (default: heater).",
+        help="Serve the model behind this controller file or models:/NAME@champion, or one of "
+        f"{', '.join(PRESETS)} (default: heater).",
     )
     add(
         "--port",
@@ -33,29 +44,62 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FACTOR",
         help="Run this many times faster than real time. `ddeepc run` follows by itself.",
     )
+    add(
+        "--write-nodes",
+        type=Path,
+        metavar="YAML",
+        help="Map all its signals in this file, for the --nodes of `ddeepc run`.",
+    )
     add_security(parser, "client")
 
 
 def main(args: argparse.Namespace) -> None:
     """Serve the plant that `args` names until a signal comes."""
-    require_asyncua()
-    from ddeepc.live.transports.opcua.security import read_certificates, read_login
-    from ddeepc.live.transports.opcua.simulator import Simulator
-
     if not 0 <= args.port < 2**16:
         raise DeePCError(f"--port is {args.port}. Give one from 0 to 65535.")
-    certificates = read_certificates(
-        args.certificate, args.key, args.client_certificate, "--client-certificate"
-    )
-    simulator = Simulator(PRESETS[args.plant], args.speed, read_login(args.user), certificates)
+    simulator = _server(args, simulation := _simulation(args.plant))
 
     async def serve() -> None:
         with stop_on_signals() as stop:
             async with simulator.listening(args.port) as url:
+                places, file = simulator.places(), args.write_nodes
+                if file:
+                    _write_nodes({name: places[name] for name in simulation.mapped}, file)
                 print(f"Serving {args.plant} at {args.speed:g} times real time on {url}")
-                for node in simulator.nodes.values():
-                    print(f"  {node.nodeid.to_string()} = {await node.read_value():g}")
-                print(f"Try: ddeepc run {args.plant}.ddeepc --opcua {url}", flush=True)
+                for name, value in simulation.values.items():
+                    print(visible(f"  {places[name]} = {value:g}"))
+                if simulation.waits:
+                    print("This plant does not settle by itself, so it rests until an input moves.")
+                controller = args.plant + ".ddeepc" * (args.plant in PRESETS)
+                words = ["ddeepc", "run", controller, *["--nodes", file] * bool(file)]
+                print(f"Try: {command_line([*words, '--opcua', url])}", flush=True)
                 await simulator.run(stop)
 
     asyncio.run(serve())
+
+
+def _simulation(plant: str) -> Simulation:
+    if plant in PRESETS:
+        return BuiltIn(PRESETS[plant])
+    if not (plant.startswith("models:/") or Path(plant).exists()):
+        raise DeePCError(f"There is no {plant}. Give a controller, or one of {', '.join(PRESETS)}.")
+    return Learned(load(plant))
+
+
+def _server(args: argparse.Namespace, simulation: Simulation) -> Any:
+    require_asyncua()
+    from ddeepc.live.transports.opcua.security import read_certificates, read_login
+    from ddeepc.live.transports.opcua.simulator import Simulator
+
+    certificates = read_certificates(
+        args.certificate, args.key, args.client_certificate, "--client-certificate"
+    )
+    return Simulator(simulation, args.speed, read_login(args.user), certificates)
+
+
+def _write_nodes(places: dict[str, str], path: Path) -> None:
+    if path.is_file() and not path.read_bytes().startswith(_HEADING.strip().encode()):
+        raise DeePCError(f"{path} exists, and is not ours. Give --write-nodes another name.")
+    with atomic_write(path) as scratch:
+        text = yaml.safe_dump(places, sort_keys=False, allow_unicode=True, width=1000)
+        scratch.write_text(_HEADING + text, encoding="utf-8")

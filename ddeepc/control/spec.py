@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ddeepc.phrases import short_names
 from ddeepc.signals.log import Array
 from ddeepc.signals.scaling import Scale
 
@@ -257,7 +258,9 @@ class Spec:
     def label(self, column: str) -> str:
         """Return a column's short name and unit, as far as they were stated."""
         own = self.origin.get("labels", {}).get(column, {})
-        return str(own.get("name", column) + (f" ({own['unit']})" if "unit" in own else ""))
+        columns = *self.inputs, *self.outputs, *self.disturbances
+        short = dict(zip(columns, short_names(columns), strict=True)).get(column, column)
+        return str(own.get("name", short) + (f" ({own['unit']})" if "unit" in own else ""))
 
     def logged_windows(self) -> tuple[Array, Array]:
         """Return the Hankel columns as u and y in the plant's units: (windows, rows, columns)."""

@@ -101,6 +101,15 @@ def to_bytes(spec: Spec) -> bytes:
     return file.getvalue()
 
 
+def is_controller(path: StrPath) -> bool:
+    """Say whether the file begins as a controller's does. A log may be a zip archive too."""
+    try:
+        with Path(path).open("rb") as file:
+            return (start := file.read(100)).startswith(b"PK") and _HEADER.encode() in start
+    except OSError:
+        return False
+
+
 def read_spec(path: StrPath) -> Spec:
     """Return the controller that a file holds, or say what is wrong with the file."""
     try:

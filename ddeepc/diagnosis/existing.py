@@ -33,7 +33,10 @@ def existing_loops(log: Log) -> list[Pi]:
     """Return the loop of each input whose moves follow from one output's as a PI's do."""
     log, found = excerpt(log, 8000, 4000), []
     spans = [span for span in _SPANS if 20 * span < longest_experiment(log)]
-    for i in range(len(log.inputs)):
+    for i, moves in enumerate(np.abs(np.diff(log.u, axis=0)).T):
+        # Over long spans, an input that was stepped by hand would pass for the plant's inverse.
+        if not moves.any() or np.median(moves[moves > 0]) > 0.1 * np.ptp(log.u[:, i]):
+            continue
         fits = [_fitted(log, i, j, span) for j in range(len(log.outputs)) for span in spans]
         left, loop = min(fits, default=(1.0, None))
         if loop and left < _UNEXPLAINED:

@@ -1,6 +1,5 @@
 """What the signals that were logged, but not chosen, say about those that were."""
 
-import shlex
 from collections.abc import Iterator
 
 import numpy as np
@@ -10,6 +9,7 @@ from ddeepc.diagnosis.findings import Finding
 from ddeepc.diagnosis.inputs import FEWEST_MOVES, count_moves
 from ddeepc.identification.causality import further_share, residual
 from ddeepc.identification.model import Model
+from ddeepc.phrases import command_line
 from ddeepc.signals.excerpt import excerpt
 from ddeepc.signals.hankel import window_starts
 from ddeepc.signals.log import Array, Log, longest_experiment
@@ -148,7 +148,7 @@ def _flag(log: Log, flag: str, names: list[str]) -> str:
 
 
 def _option(flag: str, value: str) -> str:
-    return f"--{flag}{'=' if value.startswith('-') else ' '}{shlex.quote(value)}"
+    return f"--{flag}{'=' if value.startswith('-') else ' '}{command_line([value])}"
 
 
 def _counts_time(column: Array) -> bool:

@@ -10,10 +10,11 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ddeepc.diagnosis import inputs, loops, others, plant
-from ddeepc.diagnosis.experiment_design import Bounds, cautious, designed
+from ddeepc.diagnosis.experiment_design import cautious, designed
 from ddeepc.diagnosis.findings import Finding, Verdict, verdict_of, worst_first
 from ddeepc.diagnosis.period import faster, propose_period
 from ddeepc.diagnosis.proposal import ProposedExperiment, plan_experiment
+from ddeepc.diagnosis.protection import Bounds
 from ddeepc.identification.dynamics import Dynamics
 from ddeepc.identification.held_out import HeldOut
 from ddeepc.identification.identify import causes_in, identify, long_enough
@@ -72,7 +73,7 @@ class Diagnosis:
             if not grave & _UNKNOWN_INPUTS:
                 with threadpool_limits(1):
                     return designed(plan, log, self.recorded, model, self.bounds, on)
-        return plan if on == "manual" else cautious(plan, log, self.recorded, on)
+        return cautious(plan, log, self.recorded, on)
 
     @property
     def dynamics(self) -> Dynamics | None:

@@ -11,7 +11,15 @@ from ddeepc.control.spec import Verdict
 from ddeepc.diagnosis import Diagnosis, Finding
 from ddeepc.diagnosis.findings import verdict_of, worst_first
 from ddeepc.diagnosis.inputs import blurred
-from ddeepc.evaluation.stress import Outcome, Rest, findings_of, rest_of, restlessness, stress
+from ddeepc.evaluation.stress import (
+    Outcome,
+    Rest,
+    calmer,
+    findings_of,
+    rest_of,
+    restlessness,
+    stress,
+)
 from ddeepc.identification.dynamics import Dynamics
 from ddeepc.identification.ensemble import upsets_in
 from ddeepc.identification.storage import to_json
@@ -69,7 +77,7 @@ def assess(controller: Controller, diagnosis: Diagnosis) -> Assessment:
 
 
 def _restless(controller: Controller, log: Log, moves: Array) -> Iterator[Finding]:
-    remedy = "Raise calm, or give" if controller.method == "deep_rollout" else "Give"
+    remedy = f"Fit again with {calmer(controller)}, or give" if controller.spec.forecast else "Give"
     for name, move, column in zip(log.inputs, moves, log.u.T, strict=True):
         if move > 0.2 * (column.max() - column.min()):
             yield Finding(
@@ -101,7 +109,7 @@ def _margins(controller: Controller, nonlinear: bool) -> Iterator[Finding]:
             "fragile",
             "note",
             "At some of the logged operating points the loop has little margin. If it oscillates "
-            "there, raise calm.",
+            f"there, fit again with {calmer(controller)}.",
         )
     elif worst > _FRAGILE:
         message = "On some models that fit the log as well, the loop has little margin or none."

@@ -117,7 +117,7 @@ def run(plant: Plant, policy: Policy, scenario: Scenario, conditions: Conditions
         if k == 0:
             policy.start(u[:, :warmup], measured[:, :warmup])
         if k >= 0:
-            ahead = y_ref[min(k + 1, len(y_ref) - 1)]
+            ahead = y_ref[min(k + scenario.early, len(y_ref) - 1)]
             u[:, row], status[:, row] = policy.act(x, measured[:, row], ahead, u_ref[k], applied)
         applied = np.clip(u[:, row], *scenario.u_limits)
         bias = biases[max(k, 0) // scenario.hold]

@@ -15,7 +15,7 @@ from ddeepc.identification.causality import advanced_rows, residual
 from ddeepc.identification.ensemble import Ensemble
 from ddeepc.identification.identify import identify
 from ddeepc.identification.model import PLAUSIBLE, Model
-from ddeepc.identification.storage import from_json
+from ddeepc.identification.storage import stored_model
 from ddeepc.phrases import counted, period_of
 from ddeepc.signals.columns import as_rows
 from ddeepc.signals.log import Array, Log, changed, join, like, take
@@ -75,6 +75,7 @@ class Comparison:
     figures: tuple[Figure, ...]
     notes: tuple[str, ...]
     rival: str
+    labels: tuple[str, ...]
     traces: Traces = field(compare=False)
 
     @property
@@ -85,7 +86,8 @@ class Comparison:
             "worse": "On {}, {rival} is better.",
             "cannot tell": "The log cannot tell which is better on {}.",
         }
-        groups = {word: [y for y in self.outputs if self.verdicts[y] == word] for word in sentences}
+        named = [*zip(self.labels, self.verdicts.values(), strict=True)]
+        groups = {word: [y for y, own in named if own == word] for word in sentences}
         return " ".join(
             sentences[word].format(", ".join(names), rival=self.rival)
             for word, names in groups.items()
@@ -134,7 +136,7 @@ def compare(
             np.hstack([_replayed(each, model, part) for part in log.experiments()]) for each in both
         )
     logged = np.where(np.isnan(ours[:1]), np.nan, np.hstack([log.y, log.u]))
-    wanted = np.column_stack([log.set_points[name] for name in log.outputs])
+    wanted = _set_points(log)
     traces = Traces(ours, others[0] if other else logged, wanted)
     doubts = [*_changed_gains(model, log)]
     notes += [_DOUBTFUL] * (controller.verdict == "doubtful")
@@ -143,24 +145,24 @@ def compare(
     ratio, low, high = _ratios([each for each in figures if each.measure == "error"])
     words = map(_verdict, ratio, low, high) if not doubts else ["cannot tell"] * len(ratio)
     rival = "the other controller" if other else "the existing control"
+    labels = tuple(map(controller.spec.label, log.outputs))
     verdicts = dict(zip(log.outputs, words, strict=True))
     return Comparison(
-        log.outputs, ratio, low, high, verdicts, figures, (*doubts, *notes), rival, traces
+        log.outputs, ratio, low, high, verdicts, figures, (*doubts, *notes), rival, labels, traces
     )
 
 
-def stored_model(controller: Controller) -> Model | None:
-    """Return the model that the controller was fitted on, unless its file is too old to have it."""
-    if not controller.spec.model:
-        return None
-    try:
-        model = from_json(controller.spec.model)
-        model.members(1 + PLAUSIBLE)
-    except Exception as error:
-        raise DeePCError(
-            f"The model in the controller's file is damaged ({error}). Fit the controller anew."
-        ) from None
-    return model
+def replayed_error(controller: Controller, model: Model, log: Log) -> float:
+    """Return the geometric mean of the set-points' scaled errors, in the replay on `model`."""
+    log = _prepared(controller, log, None)
+    ours = np.hstack([_replayed(controller, model, part) for part in log.experiments()])
+    figures = [*_figures(controller, log, Traces(ours, ours, _set_points(log)))]
+    errors = np.array([each.theirs for each in figures[: len(log.outputs)]]) / model.y_scale.span
+    return float(np.exp(np.log(errors[controller.spec.tracked] + 1e-300).mean()))
+
+
+def _set_points(log: Log) -> Array:
+    return np.column_stack([log.set_points[name] for name in log.outputs])
 
 
 def _prepared(controller: Controller, log: Log, y_ref: Any) -> Log:
@@ -207,7 +209,7 @@ def _model_for(controllers: list[Controller], log: Log) -> tuple[Model, list[str
         errors = Ensemble.along(model, max(log.experiments(), key=len), 1)[1]
         return float(np.log(np.abs(errors).mean(axis=(0, 1)) * model.y_scale.span + 1e-300).sum())
 
-    models = [model for each in controllers if (model := stored_model(each))]
+    models = [model for each in controllers if (model := stored_model(each.spec.model))]
     if not models:
         note = (
             "The controller's file holds no model, so one was learned from this log. That needs a "
@@ -226,8 +228,8 @@ def _replayed(controller: Controller, model: Model, log: Log) -> Array:
     log = changed(log, u=advanced_rows(log.u)) if model.same_row else log
     plants, innovations = Ensemble.along(replace(model, same_row=False), log, 1 + PLAUSIBLE)
     found = np.full((len(log), innovations.shape[1], len(log.outputs + log.inputs)), np.nan)
-    first, p = min(controller.t_ini, len(log) // 4), len(log.outputs)
-    y_ref = np.column_stack([log.set_points[name] for name in log.outputs])
+    first, p = min(controller.t_ini, len(log) // 25 + 2), len(log.outputs)
+    y_ref = _set_points(log)
     u_ref = _steady_inputs(model, log, y_ref) if controller.needs_u_ref else [None] * len(log)
     d = log.d if controller.disturbances else [None] * len(log)
     loads = log.d if model.disturbances else log.d[:, :0]
@@ -273,7 +275,7 @@ def _figures(controller: Controller, log: Log, traces: Traces) -> Iterator[Figur
         errors = np.where(spec.tracked, np.abs(y - traces.y_ref), beyond)
         for j, name in enumerate(log.outputs):
             yield "error", name, errors[:, samples[:, j], j].mean(axis=1)
-        for j in np.flatnonzero(np.isfinite(controller.y_limits).any(axis=0)):
+        for j in np.flatnonzero(np.isfinite(controller.y_limits).any(axis=0)).tolist():
             yield "beyond limits", log.outputs[j], (beyond[:, samples[:, j], j] > 0).mean(axis=1)
         moves = np.abs(np.diff(u, axis=1))[:, scored[1:] & scored[:-1]].mean(axis=1)
         yield from zip(["travel"] * len(log.inputs), log.inputs, moves.T, strict=True)
@@ -339,7 +341,7 @@ def _changed_gains(model: Model, log: Log) -> Iterator[str]:
 
 
 def _test_steps(log: Log, y_ref: Array) -> list[str]:
-    moves = np.abs(np.diff(log.u, axis=0))
+    moves = np.abs(residual(np.diff(log.y, axis=0), np.diff(log.u, axis=0)))
     sharp = moves > np.maximum(0.1 * np.ptp(log.u, axis=0), 10 * np.median(moves, axis=0))
     asked = np.convolve(np.diff(y_ref, axis=0).any(axis=1), np.ones(5), "same") > 0
     return [

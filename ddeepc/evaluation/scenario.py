@@ -29,6 +29,8 @@ class Scenario:
     """The outputs that have only limits. Their set-points count for nothing."""
     intervals: Array | float = 1.0
     """The rows between each output's samples. In between, its reading holds."""
+    early: int = 1
+    """The rows by which a controller sees each set-point ahead, as the paper's do."""
 
     def errors(self, y: Array, y_ref: Array) -> Array:
         """Return the scaled errors of the outputs that have a set-point, on the last axis.

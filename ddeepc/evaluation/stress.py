@@ -19,7 +19,8 @@ from ddeepc.signals.log import Array, Log
 
 _STEP = 0.2  # of an output's logged range
 _SETTLED = 0.1  # of a step
-_HORIZONS, _DITHER = 8, 1e-7  # for prices to find their rest
+_HORIZONS = 8  # for prices to find their rest
+DITHER = 1e-7  # on a rare output's samples, since a repeated reading would count as none
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,7 @@ def stress(
     the `others`, which fit the log about as well.
     """
     settling, dead = (min(dynamics.settling, 150), dynamics.dead_time) if dynamics else (50, 0)
-    u_refs, y_refs = _set_points(controller, simulator, log)
+    u_refs, y_refs = rest_points(controller, simulator, log)
     travel = (np.ptp(u_refs, axis=0) / controller.rate_limits).max()
     intervals = controller.spec.intervals
     hold = int(min(max(80, 3 * settling + 6 * dead) + 4 * travel, 1000) + 8 * (intervals.max() - 1))
@@ -76,7 +77,9 @@ def stress(
         plant = _Altered(fit, u[0], *map(np.array, zip(*forms.values(), strict=True)))
         # One row of warm-up says that the plant rests. Over more, an unstable one would not.
         start = plant.resting(x[0])
-        scenario = Scenario(start, y_refs, u_refs, *limits, span, hold, 1, untracked, intervals)
+        scenario = Scenario(
+            start, y_refs, u_refs, *limits, span, hold, 1, untracked, intervals, early=0
+        )
         loops = run(plant, Feedback(controller), scenario, Conditions(len(forms), input_bias=loads))
         return [_judge(name, loops.trial(k), scenario) for k, name in enumerate(forms)]
 
@@ -97,7 +100,7 @@ class Rest(NamedTuple):
 
 def rest_of(controller: Controller, simulator: Simulator, log: Log) -> Rest:
     """Hold the set-points at the log's middle, and let prices and targets move what is spare."""
-    u, y = (each[:1] for each in _set_points(controller, simulator, log))
+    u, y = (each[:1] for each in rest_points(controller, simulator, log))
     x, _, _ = simulator.rest_near(u, y, (u[0], u[0]))
     running, d = controller.copy(), resting_disturbances(controller)
     running.reset(u[0], y[0], d)
@@ -105,8 +108,7 @@ def rest_of(controller: Controller, simulator: Simulator, log: Log) -> Rest:
     for k in range(
         _HORIZONS * max(controller.horizon, int(controller.spec.intervals.max())) if wishes else 1
     ):
-        # A repeated reading would count as no new sample.
-        reading = simulator.measure(x)[0] + _DITHER * simulator.y_scale.span * np.cos(k)
+        reading = simulator.measure(x)[0] + DITHER * simulator.y_scale.span * np.cos(k)
         x = simulator.step(x, (last := running.step(reading, y[0], d=d))[None])
     return Rest(np.r_[u[0], y[0]], np.r_[last, simulator.measure(x)[0]], running.active_limits)
 
@@ -118,6 +120,11 @@ def restlessness(controller: Controller, simulator: Simulator, noise: float, nom
     scenario = Scenario(x[0], y, u, *limits, span, 300, 1, (), controller.spec.intervals)
     loop = run(simulator, Feedback(controller), scenario, Conditions(sensor_noise=noise))
     return np.sqrt(np.mean(np.diff(loop.u[0], axis=0) ** 2, axis=0))
+
+
+def calmer(controller: Controller) -> str:
+    """Return the flag that halves the moves under noise, and takes an Ms of 2 to about 1.6."""
+    return f"--calm {4 * controller.origin['settings'].get('calm', 1):g}"
 
 
 def findings_of(
@@ -141,13 +148,14 @@ def findings_of(
             f"On {len(failed)} of {len(others)} other models that fit the log as well, the loop "
             f"{failed[0].behaviour}. Log for longer, with larger moves of each input.",
         )
+    remedy = f"fit again with {calmer(controller)}" if rollout else "try deep_rollout"
     for outcome in altered:
         if outcome.behaviour in ("oscillates", "runs away"):
             yield Finding(
                 "fragile",
                 "note",
                 f"With {outcome.name} the loop {outcome.behaviour}. If the plant may differ "
-                f"that much from its log, {'raise calm' if rollout else 'try deep_rollout'}.",
+                f"that much from its log, {remedy}.",
             )
         elif outcome.behaviour != "settles":
             yield Finding(
@@ -194,8 +202,10 @@ class _Altered:
         return self.simulator.measure(x)
 
 
-def _set_points(controller: Controller, simulator: Simulator, log: Log) -> tuple[Array, Array]:
-    """Return rest points within the limits: the log's middle, outputs up in turn, all down."""
+def rest_points(
+    controller: Controller, simulator: Simulator, log: Log, most: int = 3
+) -> tuple[Array, Array]:
+    """Return rest points within the limits: the log's middle, `most` outputs up, all down."""
     limits, spans = (
         (controller.u_limits, controller.y_limits),
         (simulator.u_scale.span, simulator.y_scale.span),
@@ -228,7 +238,7 @@ def _set_points(controller: Controller, simulator: Simulator, log: Log) -> tuple
     if not controller.tracked:
         return u.repeat(3, axis=0), y.repeat(3, axis=0)
     tracked = np.isin(log.outputs, controller.tracked)
-    steps = _STEP * spans[1] * np.array([*np.eye(len(tracked))[tracked][:3], -1.0 * tracked])
+    steps = _STEP * spans[1] * np.array([*np.eye(len(tracked))[tracked][:most], -1.0 * tracked])
     # Half the gain needs twice the move, and that must still fit within the limits.
     room = u + 0.45 * (np.array(u_ends) - u), y + 0.9 * (np.array(limits[1]) - y)
     _, us, ys = simulator.rest_near(u.repeat(len(steps), axis=0), y + steps, *room)
@@ -241,8 +251,7 @@ def _judge(name: str, loop: Run, scenario: Scenario) -> Outcome:
     least = _STEP if len(scenario.untracked) == len(scenario.y_span) else 0.02
     sizes = np.abs([steps, steps.cumsum(axis=0)]).max(axis=(0, 2)).clip(least)[:, None, None]
     errors = scenario.errors(loop.y[0], loop.y_ref).reshape(-1, scenario.hold, steps.shape[1])
-    # The last rows already answer the next set-point.
-    errors = errors[1:, :-2] / sizes
+    errors = errors[1:] / sizes
     late = errors[:, -scenario.hold // 4 :]
     away = int(np.flatnonzero((np.abs(errors) > _SETTLED).any(axis=(0, 2))).max(initial=-1)) + 1
     stepped = np.sign(steps) * (np.abs(steps) > 0.5 * sizes[:, 0])

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from ddeepc.errors import DeePCError
 from ddeepc.identification.dynamics import Dynamics
 from ddeepc.identification.held_out import HeldOut
 from ddeepc.identification.linear import Arimax, Linear
-from ddeepc.identification.model import Model, Upsets
+from ddeepc.identification.model import PLAUSIBLE, Model, Upsets
 from ddeepc.identification.responses import Response
 from ddeepc.identification.state_space import StateSpace
 from ddeepc.signals.scaling import Scale
@@ -29,6 +30,18 @@ def from_json(content: bytes) -> Model:
     model = _built(json.loads(content))
     if not isinstance(model, Model):
         raise ValueError("it holds no model")
+    return model
+
+
+def stored_model(content: bytes) -> Model | None:
+    """Return the model in a controller's file, unless that is too old to have one."""
+    try:
+        if model := from_json(content) if content else None:
+            model.members(1 + PLAUSIBLE)
+    except Exception as error:  # a damaged table can fail anywhere in NumPy
+        raise DeePCError(
+            f"The model in the controller's file is damaged ({error}). Fit the controller anew."
+        ) from None
     return model
 
 

@@ -13,6 +13,7 @@ from ddeepc.errors import DeePCError
 from ddeepc.signals.intervals import typed_range
 
 ENABLE, HEARTBEAT, DRIFT = "loop.enable", "loop.heartbeat", "loop.drift"
+NO_LIMIT = 1e30  # in a limit's node, since infinity counts as a bad value
 # Each of these is the signal COLUMN.SUFFIX, and exists only if it is mapped.
 _OF_INPUTS = "manual", "low", "high", "rate", "price"
 _OF_OUTPUTS = "out_of_service", "low", "high", "price", "age"

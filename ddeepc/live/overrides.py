@@ -8,7 +8,7 @@ from ddeepc.control.controller import Controller
 from ddeepc.control.spec import Limits
 from ddeepc.errors import DeePCError
 from ddeepc.live.actuators import Actuators
-from ddeepc.live.mapping import NodeMap
+from ddeepc.live.mapping import NO_LIMIT, NodeMap
 
 
 class Overrides:
@@ -73,4 +73,5 @@ class Overrides:
         return remarks
 
     def _given(self, name: str, limit: str, otherwise: float) -> float:
-        return self._last_good.get(f"{name}.{limit}", otherwise)
+        value = self._last_good.get(f"{name}.{limit}", otherwise)
+        return math.copysign(math.inf, value) if abs(value) > NO_LIMIT / 2 else value

@@ -19,6 +19,7 @@ from ddeepc.live.checks import Tolerances
 from ddeepc.live.loop import Loop
 from ddeepc.live.mapping import map_nodes
 from ddeepc.live.presets import PRESETS
+from ddeepc.live.simulation import BuiltIn
 from ddeepc.live.timing import Timer
 from ddeepc.live.transports.opcua.connection import OpcUa
 from ddeepc.live.transports.opcua.session import Address
@@ -235,7 +236,7 @@ class HeaterServer(Driver):
 @contextmanager
 def heater_server(folder):
     with asyncio.Runner() as runner:
-        simulator, stack = Simulator(PRESETS["heater"]), AsyncExitStack()
+        simulator, stack = Simulator(BuiltIn(PRESETS["heater"])), AsyncExitStack()
         url = runner.run(stack.enter_async_context(simulator.listening(0)))
         try:
             yield HeaterServer(runner, simulator, url, folder)

@@ -1,44 +1,177 @@
 """The report on a controller that was fitted to a user's logs."""
 
 import math
+from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 from ddeepc.control.controller import Controller
+from ddeepc.control.goals import OPTIONS
 from ddeepc.control.sums import sum_name
 from ddeepc.diagnosis import Diagnosis
+from ddeepc.errors import DeePCError
 from ddeepc.evaluation.assessment import Assessment
-from ddeepc.evaluation.reports import fit_plots
+from ddeepc.evaluation.replay import Comparison, compare
+from ddeepc.evaluation.reports import fit_plots, matrices
 from ddeepc.evaluation.reports.page import embed, render
-from ddeepc.evaluation.stress import Rest
+from ddeepc.evaluation.reports.replay import comparison_part
+from ddeepc.evaluation.steps import Margins, Step, single_steps
+from ddeepc.evaluation.stress import Rest, calmer
 from ddeepc.files import StrPath
+from ddeepc.phrases import counted, duration, figure, span
 from ddeepc.signals.log import Log
 from ddeepc.signals.reading.stretches import Coverage
 
+_HEADINGS = {
+    "u_limits": "Limits",
+    "y_limits": "Limits",
+    "rate_limits": "Largest move",
+    "output_weights": "Weight",
+    "acceptable_errors": "Acceptable error",
+    "upsets": "Upset",
+    "input_targets": "Target",
+    "working_ranges": "Working range",
+    "move_suppression": "Move suppression",
+    "ranks": "Rank",
+    "prices": "Price",
+}
+
 
 def write_fit_report(
-    assessment: Assessment, diagnosis: Diagnosis, files: list[Coverage], path: StrPath
+    assessment: Assessment,
+    diagnosis: Diagnosis,
+    files: list[Coverage],
+    following: dict[str, str],
+    path: StrPath,
 ) -> None:
-    """Write the report as one HTML file. The diagnosis must have a model."""
-    log, held = diagnosis.log, diagnosis.prediction
-    controller, outcomes = assessment.controller, assessment.outcomes
-    label = controller.spec.label
-    assert assessment.moves is not None
+    """Write one HTML file. `following` has the `words` and the `command` of the next step."""
+    log, model, held = diagnosis.log, diagnosis.model, diagnosis.prediction
+    controller, label = assessment.controller, assessment.controller.spec.label
+    assert model and assessment.moves is not None
+    steps, margins = single_steps(controller, model, log)
+    margins = margins if assessment.outcomes[0].behaviour == "settles" else {}
+    found = None
+    if log.set_points:
+        with suppress(DeePCError):  # they are incomplete, or their loops were in manual
+            found = compare(controller, log)
+    names = [*map(label, controller.outputs)]
     render(
         "fit.html.j2",
         path,
+        title=", ".join(names) if len("".join(names)) < 60 else counted(len(names), "output"),
         findings=assessment.findings,
         controller=controller,
         label=label,
-        facts=diagnosis.as_dict(),
-        experiment=diagnosis.experiment.describe(log.inputs),
-        columns=_columns(log, controller),
-        outcomes=outcomes,
+        facts=diagnosis.facts(),
+        expected=_expected(controller, steps, margins, found),
+        next=following,
+        experiment=controller.verdict != "good" and diagnosis.experiment.describe(log.inputs),
+        compared=found and comparison_part(found, controller),
+        calmer=calmer(controller),
+        inputs=[
+            [
+                label(step.column),
+                *_margin_cells(margins.get(step.column), log.period),
+                step.settling and duration(step.settling * log.period),
+                move,
+            ]
+            for step, move in zip(steps[-len(log.inputs) :], assessment.moves.tolist(), strict=True)
+        ],
+        goals=[*_goals(log, controller)],
+        outcomes=assessment.outcomes,
         rest=assessment.rest and _rest(controller, assessment.rest),
-        moves=list(zip(map(label, log.inputs), assessment.moves.tolist(), strict=True)),
+        steps_plots=map(embed, matrices.steps_figures(controller, steps)),
+        responses_plot=embed(matrices.responses_figure(model, log, label)),
         data_plot=embed(fit_plots.data_figure(log, files, label)),
         prediction_plot=held and embed(fit_plots.prediction_figure(log, held, label)),
-        nominal_plot=embed(fit_plots.loop_figure(controller, outcomes[:1], 0)),
-        altered_plot=embed(fit_plots.loop_figure(controller, outcomes[1:], 1)),
+    )
+
+
+def _expected(
+    controller: Controller, steps: list[Step], margins: dict[str, Margins], found: Comparison | None
+) -> Iterator[str]:
+    stepped = len(controller.tracked)
+    for words, own in (
+        ("On the model, a set-point step is followed", steps[:stepped]),
+        ("A load is removed", steps[stepped:]),
+    ):
+        times = [step.settling * controller.period for step in own if step.settling is not None]
+        if times and stepped:
+            ends = dict.fromkeys(map(duration, (min(times), max(times))))
+            but = ", except for some that never are" * (len(times) < len(own))
+            yield f"{words} to within 10 % in {' to '.join(ends)}{but}."
+    if not stepped:
+        yield "No output has a set-point, so the controller only keeps limits and follows prices."
+    if margins and math.isfinite(
+        (least := Margins(*map(min, zip(*margins.values(), strict=True)))).delay
+    ):
+        yield (
+            f"The loop stays stable if one input's gain is up to {figure(min(least.gain, 50), 2)} "
+            f"times the model's, or if it acts {duration(least.delay * controller.period)} later."
+        )
+    if found:
+        yield found.summary
+
+
+def _margin_cells(margins: Margins | None, period: float) -> list[str | None]:
+    if not margins:
+        return [None, None]
+    gain, fall, delay = margins
+    factors = [
+        figure(gain, 2) if gain < math.inf else "over 50",
+        *[f"1/{figure(fall, 2)}"] * (fall < math.inf),
+    ]
+    return [" or ".join(factors), duration(delay * period) if delay < math.inf else "any"]
+
+
+def _goals(log: Log, controller: Controller) -> Iterator[list[list[Any]]]:
+    """Yield a table for the outputs and one for the inputs. Its first row is the heading."""
+    spec, control = controller.spec, controller.origin["description"]["control"]
+    typed = controller.origin["description"]["data"]
+    for side, values, always in (
+        ("outputs", log.y, {"y_limits", "output_weights"}),
+        ("inputs", log.u, {"u_limits"}),
+    ):
+        own = [key for key in _HEADINGS if OPTIONS[key].columns in (side, "both")]
+        keys = [
+            key
+            for key in own
+            if key in always or control.get(key, {}).keys() & {*map(str, typed[side])}
+        ]
+        rows: list[list[Any]] = [[side[:-1].title(), "Logged", *(_HEADINGS[key] for key in keys)]]
+        for name, given, column in zip(getattr(log, side), typed[side], values.T, strict=True):
+            label = spec.label(name)
+            cells = (
+                _goal(
+                    control.get(key, {}).get(str(given), 1 if key == "output_weights" else None),
+                    key,
+                )
+                for key in keys
+            )
+            both = label if name.endswith(label) or label.startswith(name) else f"{label}: {name}"
+            rows.append([both, " to ".join(span(column.min(), column.max())), *cells])
+        yield rows
+    if len(spec.limits.sums):
+        ends = ([x if math.isfinite(x) else None for x in row[-2:]] for row in spec.limits.sums)
+        names = (sum_name(row, spec.inputs) for row in spec.limits.sums)
+        yield [
+            ["Sum", "Limits"],
+            *([name, _goal(own, "")] for name, own in zip(names, ends, strict=True)),
+        ]
+
+
+def _goal(value: Any, key: str) -> str | None:
+    if not isinstance(value, list):
+        return (
+            None
+            if value is None
+            else "range only"
+            if (key, value) == ("output_weights", 0)
+            else f"{value:g}"
+        )
+    low, high = value
+    return (
+        f"≤ {high:g}" if low is None else f"≥ {low:g}" if high is None else f"{low:g} to {high:g}"
     )
 
 
@@ -56,28 +189,3 @@ def _rest(controller: Controller, rest: Rest) -> list[list[Any]]:
     if controller.prices:
         rows.append(["the cost", *(f"{spec.prices @ each:.4g}" for each in (start, end)), None])
     return rows if controller.prices or len(sums) or active else []
-
-
-def _columns(log: Log, controller: Controller) -> list[list[str | None]]:
-    """Return a table row for each column: role, logged range, limits and rate limit."""
-
-    def both(name: str) -> str:
-        label = controller.spec.label(name)
-        return label if label.startswith(name) else f"{label}: {name}"
-
-    rates = [*controller.rate_limits, *[math.inf] * len(log.outputs)]
-    rows: list[list[str | None]] = []
-    for role, names, values, (low, high) in (
-        ("input", log.inputs, log.u, controller.u_limits),
-        ("output", log.outputs, log.y, controller.y_limits),
-    ):
-        for i, name in enumerate(names):
-            numbers = values[:, i].min(), values[:, i].max(), low[i], high[i], rates[len(rows)]
-            rows.append(
-                [both(name), role, *(f"{x:g}" if math.isfinite(x) else None for x in numbers)]
-            )
-    for name, column in zip(log.disturbances, log.d.T, strict=True):
-        rows.append(
-            [both(name), "disturbance", f"{column.min():g}", f"{column.max():g}", None, None, None]
-        )
-    return rows

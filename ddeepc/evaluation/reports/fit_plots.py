@@ -1,5 +1,7 @@
-"""The figures of the fit report."""
+"""The fit report's figures of a log, and what all its figures share."""
 
+import re
+import unicodedata
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -8,14 +10,13 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, DateFormatter
 from matplotlib.figure import Figure
 
-from ddeepc.control.controller import Controller
-from ddeepc.evaluation.stress import Outcome
 from ddeepc.identification.held_out import HeldOut
-from ddeepc.signals.log import Array, Log
+from ddeepc.signals.log import Log
 from ddeepc.signals.reading.stretches import Coverage
 
 Named = Callable[[str], str]
-_COLOURS = "#1f6fb2", "#23863b", "#d1600a", "#8a4fb5"
+BLUE, GREY, LIMIT = "#1f6fb2", "#8a94a3", "#c2281d"
+_UNITS = ("days", 86_400), ("h", 3600), ("min", 60), ("s", 1)
 
 
 def data_figure(log: Log, files: Sequence[Coverage], named: Named = str) -> Figure:
@@ -47,47 +48,49 @@ def data_figure(log: Log, files: Sequence[Coverage], named: Named = str) -> Figu
         panel.plot(
             np.insert(x.repeat(2), pauses, np.nan),
             np.insert(np.c_[low[:, k], high[:, k]].ravel(), pauses, np.nan),
-            color=_COLOURS[0] if is_output else "#566070",
+            color=BLUE if is_output else "#566070",
             drawstyle="default" if is_output else "steps-post",
             linewidth=0.9,
         )
         across: dict[str, Any] = {"transform": panel.get_xaxis_transform(), "linewidth": 0.8}
         panel.vlines(x[begins][1:200], 0, 1, color="black", linestyle=":", **across)
         if spans:
-            panel.broken_barh(
-                spans, (0, 1), color="#c2281d", alpha=0.25, label="left out", **across
-            )
+            panel.broken_barh(spans, (0, 1), color=LIMIT, alpha=0.25, label="left out", **across)
     return _with_legend(figure) if spans else figure
 
 
 def prediction_figure(log: Log, held: HeldOut, named: Named) -> Figure:
-    measured, predicted = held.measured[-1000:], held.predicted[-1000:]
-    rows = held.rows[-1000:] - held.rows[-1000:][0]
+    rows, steps = held.rows - held.rows[0], np.diff(held.rows)
+    # No line crosses rows that were not predicted.
+    experiments = np.searchsorted(log.starts, held.rows, side="right")
+    gaps = 1 + np.flatnonzero((steps > 2 * np.median(np.r_[steps, 1])) | (np.diff(experiments) > 0))
+    measured, predicted = (
+        np.insert(x, gaps, np.nan, axis=0) for x in (held.measured, held.predicted)
+    )
+    rows = np.insert(rows, gaps, rows[gaps])
     figure, axes, unit = _stack([*map(named, log.outputs)], int(rows[-1]), log.period)
     for j, panel in enumerate(axes):
         panel.plot(rows * unit, measured[:, j], color="#1c2430", linewidth=1, label="measured")
-        panel.plot(rows * unit, predicted[:, j], color=_COLOURS[2], linewidth=1, label="predicted")
+        panel.plot(rows * unit, predicted[:, j], color="#d1600a", linewidth=1, label="predicted")
     return _with_legend(figure)
 
 
-def loop_figure(controller: Controller, outcomes: Sequence[Outcome], first_colour: int) -> Figure:
-    y_ref, p = outcomes[0].run.y_ref, len(controller.outputs)
-    names = (*controller.outputs, *controller.inputs)
-    figure, axes, unit = _stack([*map(controller.spec.label, names)], len(y_ref), controller.period)
-    time = np.arange(len(y_ref)) * unit
-    limits: Array = np.hstack([controller.y_limits, controller.u_limits])
-    for k, panel in enumerate(axes):
-        style = "default" if k < p else "steps-post"
-        if names[k] in controller.tracked and k < p:
-            panel.step(time, y_ref[:, k], "k--", where="post", linewidth=1, label="set-point")
-        for outcome, colour in zip(outcomes, _COLOURS[first_colour:], strict=False):
-            values = np.hstack([outcome.run.y[0], outcome.run.u[0]])[:, k]
-            panel.plot(time, values, color=colour, drawstyle=style, lw=1.2, label=outcome.name)
-        low, high = panel.get_ylim()
-        for limit in limits[:, k]:
-            if low <= limit <= high:
-                panel.axhline(limit, color="#c2281d", linestyle=":", linewidth=1)
-    return _with_legend(figure)
+def time_unit(seconds: float) -> tuple[str, float]:
+    """Return the unit for a time axis of this length, and its seconds."""
+    return next((each for each in _UNITS if seconds > 5 * each[1]), _UNITS[-1])
+
+
+def folded(name: str, columns: int) -> str:
+    """Break a name into at most three lines, for a figure with so many columns."""
+    wide = any(unicodedata.east_asian_width(letter) in "WF" for letter in name)
+    width, lines = max(110 // columns, 9) // (1 + wide), [""]
+    for part in re.findall(f"[^ ._/]{{1,{width - 1}}}[ ._/]?|.", name):
+        if len(lines[-1] + part.rstrip()) > width:
+            lines.append("")
+        lines[-1] += part
+    return "\n".join(
+        line.strip() for line in (lines if len(lines) < 4 else [f"…{lines[-3]}", *lines[-2:]])
+    )
 
 
 def _stack(names: Sequence[str], rows: int, period: float) -> tuple[Figure, list[Axes], float]:
@@ -99,10 +102,7 @@ def _stack(names: Sequence[str], rows: int, period: float) -> tuple[Figure, list
         panel.grid(alpha=0.25)
         panel.margins(x=0)
         panel.ticklabel_format(useOffset=False, style="plain")
-    duration = rows * period
-    label, seconds = (
-        ("h", 3600) if duration > 36_000 else ("min", 60) if duration > 900 else ("s", 1)
-    )
+    label, seconds = time_unit(rows * period)
     axes[-1].set_xlabel(f"time ({label})")
     return figure, axes, period / seconds
 

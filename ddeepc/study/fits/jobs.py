@@ -37,7 +37,7 @@ TRAINING_CODE = (
     *("signals", "identification", "diagnosis", "control", "training", "design", "plants"),
     *("methods.py", "fitting.py", "study/fits/jobs.py", "study/shared"),
     *(f"evaluation/{name}.py" for name in ("assessment", "closed_loop", "metrics", "scenario")),
-    *("evaluation/stress.py", "evaluation/tuning.py"),
+    *("evaluation/replay.py", "evaluation/stress.py", "evaluation/tuning.py"),
 )
 
 

@@ -10,7 +10,9 @@ from ddeepc.control.spec import METHODS
 from ddeepc.control.storage import from_bytes, to_bytes
 from ddeepc.evaluation.closed_loop import Feedback, run
 from ddeepc.evaluation.metrics import score
+from ddeepc.evaluation.replay import replayed_error
 from ddeepc.evaluation.scenario import Conditions, Scenario
+from ddeepc.signals.log import Log
 from ddeepc.study.shared.experiment import ExperimentData
 from ddeepc.study.shared.files import require
 from ddeepc.study.shared.methods import UNTUNED
@@ -88,8 +90,11 @@ def validate(
     That is the geometric mean of two mean absolute errors: through the set-points, and after load
     steps at the middle one. The RMSE hardly tells controllers apart. It comes from the first
     samples after each step, in which the inputs of all rest on their limits.
+
+    If the log has set-points, as a loop's record does, `error` is that of its replay instead.
     """
-    policy, span = Feedback(Strategy("", file, own=own).load()), experiment.u_scale.span
+    controller = Strategy("", file, own=own).load()
+    policy, span = Feedback(controller), experiment.u_scale.span
     distances = np.abs(validation.u_refs - validation.u_refs.mean(axis=0)) @ (1 / span)
     middle = [distances.argmin()] * (1 + _LOAD_STEPS)
     at_one = replace(validation, y_refs=validation.y_refs[middle], u_refs=validation.u_refs[middle])
@@ -100,4 +105,12 @@ def validate(
         upset = run(experiment.plant, policy, at_one, Conditions(input_bias=loads))
         first, second = (np.abs(validation.errors(x.y[0], x.y_ref)) for x in (steps, upset))
         error = float(np.sqrt(first.mean() * second[validation.hold :].mean()))
+        if not own and (model := experiment.model) and _is_replayable(experiment.log, validation):
+            error = replayed_error(controller, model, experiment.log)
         return score(steps, validation, span) | {"error": error}
+
+
+def _is_replayable(log: Log, validation: Scenario) -> bool:
+    tracked = {*np.delete(log.outputs, validation.untracked)}
+    closed = all(mode.mean() > 0.5 for mode in log.automatic.values())
+    return bool(tracked) and tracked <= log.set_points.keys() and closed
