@@ -71,9 +71,7 @@ def promotion(numbers):
             [np.divide(*(true_error(changed, x, *later) for x in pair)), validated, replayed]
         )
     true, *judges = np.log(found).T
-    judges.append(2 * judges[0] + judges[1])
-    np.save(f'/tmp/w/pr{numbers[0]}',np.log(found))
-    for name, said in zip(("validation", "replay", "both"), judges, strict=True):
+    for name, said in zip(("validation", "replay"), judges, strict=True):
         wrong = said * true < 0
         print(
             f"By {name}, {wrong.sum()} of {len(true)} are wrong, and "

@@ -11,6 +11,7 @@ from dvc.lock import make_lock
 
 import ddeepc
 from ddeepc.control.spec import Verdict
+from ddeepc.evaluation.replay import replayed_error
 from ddeepc.live.record import Record
 from ddeepc.study import run_stage
 from ddeepc.study.runtime.terminal import ANNOUNCEMENTS
@@ -18,6 +19,7 @@ from ddeepc.study.serve.reproduction import LOGGER
 from ddeepc.study.serve.updates import transaction
 from ddeepc.study.serve.watch import plan_retraining, require_watchable
 from ddeepc.study.shared.controllers import serialize
+from ddeepc.study.shared.experiment import load_experiment
 from ddeepc.study.shared.files import write_bytes
 from ddeepc.study.shared.params import load_params
 from ddeepc.study.shared.paths import PlantPaths
@@ -105,7 +107,7 @@ def test_it_waits_for_a_change_and_then_for_enough_rows(workspace, caplog):
     assert retraining.outcome()[0] and plan() is None  # the records are older than this champion
 
 
-def test_validation_tells_a_controller_for_the_halved_gain_from_the_old_one(workspace):
+def test_the_replay_tells_a_controller_for_the_halved_gain_from_the_old_one(workspace):
     offer(linear())
     record("a.csv", 0.5, 1200)
     with transaction(plan_retraining(load_params(), "heater", "records", 500).files, load_params()):
@@ -114,10 +116,12 @@ def test_validation_tells_a_controller_for_the_halved_gain_from_the_old_one(work
             params["validation"] |= {"setpoints": 6, "hold": 100}  # as shipped
         for stage in "generate", "identify", "hankel", "train":
             run_stage(stage, "heater")
+        data = load_experiment("heater", load_params().plant("heater"))
+        replayed = replayed_error(linear(), data.model, data.log)
     with open_store() as client:
         tags = client.get_model_version_by_alias("heater-deep_rollout", "champion").tags
-    assert tags["replaced"] == "1"
-    assert float(tags["champion_error"]) > 1.1 * float(tags["validation_error"])
+    assert tags["replaced"] == "1" and float(tags["champion_error"]) == pytest.approx(replayed)
+    assert float(tags["champion_error"]) > 1.03 * float(tags["validation_error"])
     assert tags["validated_on"].startswith("model ")
 
 
