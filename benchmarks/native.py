@@ -10,6 +10,7 @@ import numpy as np
 from ddeepc import Status
 from ddeepc.control.program import compile_program
 from ddeepc.export.c import export_c
+from tests.export.cortex_m4 import TARGET
 
 HARNESS = """
 #define _POSIX_C_SOURCE 199309L
@@ -58,7 +59,6 @@ void replay(const float *u, const float *y, const float *y_ref, const float *u_r
 """
 _BUILDS = count()  # a library is loaded once for each name
 FLAGS = ["-O3", "-march=native", "-fno-trapping-math", "-ffp-contract=fast"]
-CORTEX_M4 = ["-mcpu=cortex-m4", "-mthumb", "-mfloat-abi=hard", "-mfpu=fpv4-sp-d16", "-O2"]
 
 
 def replayer_in_c(spec, recording, folder):
@@ -96,7 +96,7 @@ def cortex_m4_size(spec, folder):
         return None
     export_c(spec, folder, "bench")
     (folder / "whole.c").write_text('#include "bench.c"\nbench_state state;\n')
-    compiler = ["arm-none-eabi-gcc", "-std=c99", *CORTEX_M4, "-fstack-usage", "-c", "whole.c"]
+    compiler = ["arm-none-eabi-gcc", "-std=c99", *TARGET, "-O2", "-fstack-usage", "-c", "whole.c"]
     subprocess.run(compiler, cwd=folder, check=True)
     sizes = subprocess.check_output(["arm-none-eabi-size", folder / "whole.o"], text=True)
     text, data, zeroed = map(int, sizes.splitlines()[1].split()[:3])

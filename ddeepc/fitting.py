@@ -41,6 +41,8 @@ def fit(
     upsets: Any = None,
     working_ranges: Any = None,
     move_suppression: Any = None,
+    least_on: Any = None,
+    least_off: Any = None,
     ranks: Any = None,
     prices: Any = None,
     sum_limits: Any = None,
@@ -87,6 +89,9 @@ def fit(
         An input leaves its own only as far as the steady state needs.
     move_suppression : array, shape (inputs,)
         Each input's moves are about so many times smaller than the tuning would have them.
+    least_on, least_off : dict of float, by input
+        These times make an input a relay between its two limits. `step` gives its duty cycle, and
+        the live loop and the exports switch it.
     ranks : dict of int, by output
         Whose limits give way last: 1 before 2, and those before the limits that have no rank.
     prices : dict of float, by input or output

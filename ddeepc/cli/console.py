@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import sys
 import unicodedata
 from typing import TYPE_CHECKING, TextIO
@@ -73,7 +74,10 @@ def show_end(loop: Loop, summary: Summary) -> None:
         f"{counted(summary.missed, 'period')} overrun, {counted(summary.outages, 'outage')}."
     )
     if loop.write:
-        say("The actuators keep their last values.")
+        share = 0 if math.isnan(loop.state.in_control) else int(100 * loop.state.in_control)
+        say(f"It was in control for {share} % of the run. The actuators keep their last values.")
+    for i in loop.controller.spec.relays[:, 0].astype(int) if loop.write else ():
+        say(f"{loop.controller.inputs[i]} no longer switches, and MAY BE LEFT ON.")
     if summary.rows:
         say(f"Recorded {counted(summary.rows, 'row')} in {loop.record}.")
     if summary.record_failed:

@@ -14,8 +14,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--format",
         required=True,
-        choices=["c", "onnx"],
-        help="Write the whole controller as C99, or only its network as ONNX.",
+        choices=["c", "fmu", "onnx"],
+        help="Write the whole controller as C99 or as a co-simulation FMU, or its network as ONNX.",
+    )
+    parser.add_argument(
+        "--fmi", type=int, choices=[2, 3], help="Give an FMU this version of FMI (default: 2)."
     )
     parser.add_argument(
         "--out",
@@ -30,7 +33,16 @@ def main(args: argparse.Namespace) -> None:
     spec, out = load(args.file).spec, args.out
     if out.resolve() == Path(args.file).resolve():
         raise DeePCError(f"--out {out} is the controller itself. Choose another path.")
-    if args.format == "c":
+    if args.fmi and args.format != "fmu":
+        raise DeePCError("--fmi is for --format fmu. Leave it out.")
+    if args.format == "fmu":
+        from ddeepc.export.fmu import export_fmu
+
+        built = " and ".join(export_fmu(spec, out, args.fmi or 2))
+        binaries = f"binaries for {built}" if built else "no binary, as no C compiler was found"
+        print(f"Wrote {out}, with its C sources and {binaries}.")
+        print(f"Step it at least ten times in its period of {spec.period:g} s.")
+    elif args.format == "c":
         from ddeepc.export.c import export_c, identifier
 
         if out.suffix in (".c", ".h"):

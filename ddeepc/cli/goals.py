@@ -36,6 +36,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--target", **many, metavar="A=VALUE", help="Say where an input should rest if it is spare."
     )
     add(
+        "--relay",
+        **many,
+        metavar="A=ON:OFF",
+        help="Say that an input is only on or off, and for how many seconds it must stay so.",
+    )
+    add(
         "--rank",
         **many,
         metavar="C=N",
@@ -81,6 +87,14 @@ def of(args: argparse.Namespace, log: Log) -> Goals:
                 values[i] = parse(text)
             except argparse.ArgumentTypeError as error:
                 raise DeePCError(f"{flag} {columns[i]}: {error}.") from None
+    for i, text in _assignments("--relay", args.relay, *inputs, "10:10"):
+        on, colon, off = text.partition(":")
+        try:
+            goals.least_on[i], goals.least_off[i] = _number(on), _number(off if colon else on)
+        except argparse.ArgumentTypeError as error:
+            raise DeePCError(
+                f"--relay {log.inputs[i]}: {error}. Write two times, as in 10:30."
+            ) from None
     sums = (
         {"sum_limits": [_sum(text, *inputs) for text in args.sum_limit]} if args.sum_limit else {}
     )

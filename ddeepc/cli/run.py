@@ -1,4 +1,4 @@
-"""`ddeepc run`: a controller against an OPC UA server."""
+"""`ddeepc run`: a controller against an OPC UA server or a Modbus device."""
 
 from __future__ import annotations
 
@@ -17,6 +17,7 @@ from ddeepc.live.checks import Tolerances
 from ddeepc.live.mapping import NodeMap, map_nodes, parse_changes, parse_ranges
 from ddeepc.live.record import Sample, record_path
 from ddeepc.live.timing import stop_on_signals
+from ddeepc.live.transports.modbus import require_pymodbus
 from ddeepc.live.transports.opcua import require_asyncua
 from ddeepc.tracking.follower import Follower
 
@@ -30,7 +31,7 @@ __all__ = ["add_arguments", "main"]
 
 def main(args: argparse.Namespace) -> int:
     """Run the loop. Return 1 if no sample gave a usable command or the record failed, else 0."""
-    require_asyncua()
+    (require_pymodbus if args.modbus else require_asyncua)()
     check_flags(args)
     stop_blocking()
     with ExitStack() as stack:
@@ -61,7 +62,7 @@ def prepare(args: argparse.Namespace, stack: ExitStack) -> Loop:
         console.show_sample(sample, loop.mapping, controller.period)
         running = loop.supervisor.running
         if board:
-            board.post_sample(sample, loop)
+            board.post_sample()
         if follower and running.monitor:
             follower.report(running.name, sample.tick, running.monitor.figures)
 
@@ -97,6 +98,8 @@ def prepare(args: argparse.Namespace, stack: ExitStack) -> Loop:
         name=name,
     )
     port = PAGE_PORT if args.page_port is None else args.page_port
+    if board:
+        board.watch(loop)
     page = board and stack.enter_context(serving(board, port))
     console.show_start(loop)
     if page:
@@ -118,6 +121,11 @@ def _tolerances(args: argparse.Namespace, mapping: NodeMap) -> Tolerances:
 
 
 def _transport(args: argparse.Namespace) -> Transport:
+    if args.modbus:
+        from ddeepc.live.transports.modbus.connection import Modbus
+
+        unit = 1 if args.unit is None else args.unit
+        return Modbus.at(args.modbus, args.addresses_from, unit, args.timeout, args.connect_timeout)
     from ddeepc.live.transports.opcua.connection import OpcUa
     from ddeepc.live.transports.opcua.security import read_certificates, read_login
     from ddeepc.live.transports.opcua.session import Address, checked_url

@@ -16,12 +16,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the command's flags to `parser`."""
     add = parser.add_argument
     add("file", metavar="FILE", help="Run this controller file, or models:/NAME@champion.")
-    add(
-        "--opcua",
-        required=True,
-        metavar="URL",
-        help="Connect to this server, written as opc.tcp://HOST:PORT.",
-    )
+    where = parser.add_mutually_exclusive_group(required=True).add_argument
+    where("--opcua", metavar="URL", help="Connect to this server, as in opc.tcp://HOST:PORT.")
+    where("--modbus", metavar="HOST:PORT", help="Connect to this Modbus TCP device instead.")
     add(
         "--write",
         action="store_true",
@@ -159,6 +156,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="NAME=VALUE",
         help="Use this fixed set-point in place of its node.",
     )
+    add = parser.add_argument_group(
+        "Modbus",
+        "Map every signal, as in T1=input 4 int16 scale=0.1. The tables are holding, input, coil "
+        "and discrete. The types are int16, uint16, int32, uint32 and float32. Further words are "
+        "low-first, offset=X, unit=N, bit=N and count=N.",
+    ).add_argument
+    add(
+        "--addresses-from",
+        type=int,
+        choices=[0, 1],
+        help="Say whether the mapping calls a table's first entry 0 or 1. There is no default.",
+    )
+    add("--unit", type=int, metavar="N", help="Talk to this unit, unless mapped (default: 1).")
     security = add_security(parser, "server")
     security.add_argument(
         "--plain-password",
@@ -191,7 +201,24 @@ def add_security(parser: argparse.ArgumentParser, peer: str) -> argparse._Argume
     return group
 
 
+def refuse_security(args: argparse.Namespace) -> None:
+    """Nobody must believe that a flag has protected a Modbus connection."""
+    peer = getattr(args, "server_certificate", None) or getattr(args, "client_certificate", None)
+    if args.modbus and (args.user is not None or args.certificate or args.key or peer):
+        raise DeePCError("Modbus has no login and no encryption. Leave the security flags out.")
+
+
 def check_flags(args: argparse.Namespace) -> None:
+    refuse_security(args)
+    if args.modbus and args.addresses_from is None:
+        raise DeePCError(
+            "Makers number Modbus registers in two ways, and a mistake would write to a neighbour. "
+            "Give --addresses-from 0 or --addresses-from 1, as the device's manual has it."
+        )
+    if not args.modbus and (args.addresses_from, args.unit) != (None, None):
+        raise DeePCError("--addresses-from and --unit are for --modbus. Leave them out.")
+    if not 0 <= (args.unit or 0) < 256:
+        raise DeePCError(f"--unit is {args.unit}. Give a number from 0 to 255.")
     for flag, value in ("--steps", args.steps), ("--max-age", args.max_age):
         if value is not None and not value > 0:
             raise DeePCError(f"{flag} is {value:g}. Give a number above 0.")

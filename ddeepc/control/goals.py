@@ -45,6 +45,8 @@ OPTIONS = {
     "input_targets": Option("inputs", "where it should rest if it is spare", np.nan, True),
     "working_ranges": Option("inputs", "[low, high], left only as far as needed", None, True),
     "move_suppression": Option("inputs", "makes its moves so many times smaller", 1.0, True),
+    "least_on": Option("inputs", "makes it a relay, which stays on for so long", np.nan, True),
+    "least_off": Option("inputs", "and which stays off for so long", np.nan, True),
     "ranks": Option("outputs", "whose limits give way last: 1 before 2", np.nan, True),
     "prices": Option("both", "the cost of one unit, which spare inputs lower", 0.0, True),
     "labels": Option("signals", "{name: ..., unit: ...}, for reports and the page"),
@@ -68,6 +70,8 @@ class Goals:
     input_targets: Array
     working_ranges: Array
     move_suppression: Array
+    least_on: Array
+    least_off: Array
     ranks: Array
     prices: Array
     labels: tuple[dict[str, str], ...]
@@ -78,6 +82,9 @@ class Goals:
     def of(cls, plant: Columns | Log, given: Mapping[str, Any], default: bool = True) -> "Goals":
         """Check what is `given`. `default` says whether it is for deep_rollout."""
         goals = cls.read(plant, given)
+        if isinstance(plant, Log):  # unless they are stated, a relay's values are those in its log
+            logged, open_ends = np.array([plant.u.min(0), plant.u.max(0)]), np.isinf(goals.u_limits)
+            np.copyto(goals.u_limits, logged, where=open_ends & goals._switched)
         goals._check(given, default, getattr(plant, "u", None))
         return goals
 
@@ -111,6 +118,18 @@ class Goals:
         ranks = self.ranks if np.isfinite(self.ranks).any() else np.zeros(0)
         ends = self.u_limits[0], self.u_limits[1], self.y_limits[0], self.y_limits[1]
         return Limits(*ends, self.rate_limits, skipped, self.sum_limits, ranks)
+
+    @property
+    def _switched(self) -> Any:
+        return ~np.isnan(np.fmax(self.least_on, self.least_off))
+
+    @property
+    def relays(self) -> Array:
+        """As `Spec.relays`."""
+        times = np.nan_to_num([self.least_on, self.least_off])
+        return np.asarray(
+            np.vstack([np.arange(times.shape[1]), times, self.u_limits]).T[self._switched]
+        )
 
     def weights(self, spans: Array) -> Array:
         """Return the weights of the squared errors, once those are scaled by these `spans`."""
@@ -157,6 +176,14 @@ class Goals:
         require("ranks", self.ranks[ranked] >= 1, "Give numbers from 1 up; 1 gives way last.")
         require("ranks", limited[ranked], "A rank belongs to a limit. Give those outputs y_limits.")
         require_feasible(self.limits, self.columns.inputs)
+        summed = self.sum_limits[:, :-2].any(axis=0) if len(self.sum_limits) else False
+        for key in "least_on", "least_off":
+            require(key, ~(getattr(self, key) < 0), "Give times of 0 or more.")
+            require(
+                key,
+                np.isnan(getattr(self, key)) | ~(np.isfinite(self.rate_limits) | summed),
+                "A relay cannot keep a rate limit, or a limit on a sum. Leave one of the two out.",
+            )
         for key in "acceptable_errors", "upsets":
             require(key, ~(getattr(self, key) <= 0), "Give sizes above zero.")
         require(

@@ -195,6 +195,8 @@ class Spec:
     steady: SteadyState | None = None
     prices: Array = field(default_factory=lambda: np.zeros(0))
     """Of a unit of each input and then each output; empty if there are none."""
+    relays: Array = field(default_factory=lambda: np.zeros((0, 5)))
+    """A row for each input with two values: its place, its least on and off times, and those."""
     model: bytes = field(default=b"", repr=False)
     """What it was judged on, as in identification/storage.py. Stepping does not need it."""
 
@@ -255,12 +257,16 @@ class Spec:
         past = self.hankel_past or self.t_ini
         return past, len(self.hankel) // (self.m + self.p) - past
 
-    def label(self, column: str) -> str:
-        """Return a column's short name and unit, as far as they were stated."""
-        own = self.origin.get("labels", {}).get(column, {})
+    def short_name(self, column: str) -> str:
+        """Return the name that was stated, or else the tag without what all long ones share."""
         columns = *self.inputs, *self.outputs, *self.disturbances
         short = dict(zip(columns, short_names(columns), strict=True)).get(column, column)
-        return str(own.get("name", short) + (f" ({own['unit']})" if "unit" in own else ""))
+        return str(self.origin.get("labels", {}).get(column, {}).get("name", short))
+
+    def label(self, column: str) -> str:
+        """Return a column's short name, and its unit if that was stated."""
+        unit = self.origin.get("labels", {}).get(column, {}).get("unit")
+        return self.short_name(column) + (f" ({unit})" if unit else "")
 
     def logged_windows(self) -> tuple[Array, Array]:
         """Return the Hankel columns as u and y in the plant's units: (windows, rows, columns)."""

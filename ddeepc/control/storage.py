@@ -11,7 +11,7 @@ limits.*            those of `Limits`; skipped_rows is stored as blind
 cost.*              those of `Cost`; compliance is stored as give
 forecast.*, estimator.*                     those of `Forecast` and `Estimator`, for deep_rollout
 steady.*            those of `SteadyState`, for deep_rollout
-prices              if there are any; so too limits.sums, limits.ranks and estimator.intervals
+prices, relays      if there are any; so too limits.sums, limits.ranks and estimator.intervals
 terminal            the weight of the last state, for deep_rollout
 untried             combinations of inputs that deep_rollout moves slowly, if there are any
 model.json          the plant's model, which `compare` and `simulate` run (optional)
@@ -61,7 +61,7 @@ _ADDED_IN_2 = {"disturbances": [], "hankel_past": 0, "verdict": None, "forecast"
 _ADDED_IN_3 = {"estimator": False, "sensitivity_peak": None}
 # Members whose name in the file is not that of their field.
 _STORED_AS = {"limits.skipped_rows": "limits.blind", "cost.compliance": "cost.give"}
-_OPTIONAL = "untried", "prices"
+_OPTIONAL = "untried", "prices", "relays"
 _LARGEST, _LARGEST_HEADER = 2**30, 2**24  # bytes, unpacked
 
 

@@ -118,10 +118,13 @@ def _verify_estimator(spec: Spec, estimator: Estimator) -> None:
 def _verify_plant_wide(spec: Spec) -> None:
     m, p, sums, steady = spec.m, spec.p, spec.limits.sums, spec.steady
     shapes = [(spec.prices, (m + p,)), (spec.limits.ranks, (p,)), (sums, (len(sums), m + 2))]
+    shapes += [(spec.relays, (len(spec.relays), 5))]
     shapes += [(steady.gains, (p, m)), (steady.doubt, (p, m, m))] if steady else []
     if any(array.size and (array.shape != shape or not spec.forecast) for array, shape in shapes):
         raise ValueError(_MISFIT)
-    finite = spec.prices, sums[:, :m], *(vars(steady).values() if steady else ())
+    if not all(i in range(m) and low < high for i, _, _, low, high in spec.relays):
+        raise ValueError(_IMPOSSIBLE)
+    finite = spec.prices, spec.relays, sums[:, :m], *(vars(steady).values() if steady else ())
     if not all(np.isfinite(each).all() for each in finite) or not all(
         row[:m].any() and row[m] < row[m + 1] for row in sums
     ):

@@ -11,6 +11,7 @@ from ddeepc.design.margins import Plants
 from ddeepc.design.operating_points import OperatingPoints
 from ddeepc.design.tuning import Robustness, Tuner
 from ddeepc.diagnosis.inputs import blurred
+from ddeepc.errors import DeePCError
 from ddeepc.identification.model import Model
 from ddeepc.progress import Progress
 from ddeepc.signals.log import Array
@@ -22,6 +23,7 @@ from ddeepc.training.settings import RolloutSettings
 _LEAST_NOISE = 5e-4
 _BLURRED = 4  # times calmer, where a log hides what its plausible models take for known
 _FAR = 1e9 + 0j  # there a transfer function is its first impulse response, over z
+_RUNS_AWAY = 1.005  # growth in a row
 UNSTABLE = 100.0  # stands for the sensitivity peak of a loop that has none
 
 
@@ -33,7 +35,13 @@ def design_controller(
     if targets := goals.stated().get("input_targets"):
         spec = replace(spec, input_targets=tuple(map(targets.get, spec.inputs)))
     spec = replace(spec, prices=goals.prices) if goals.prices.any() else spec
+    spec = replace(spec, relays=goals.relays)
     model = problem.model().rescaled(spec.u_scale, spec.y_scale)
+    if len(spec.relays) and model.linear.growth > _RUNS_AWAY:
+        raise DeePCError(
+            "The log shows an unstable plant, which would run away while a relay waits. Leave the "
+            "least times out, or state that the output integrates if it does."
+        )
     points = OperatingPoints.of(model, log, rng) if model.nonlinear else None
     places, plants = points.linearised(model) if points else (np.zeros(0), model.plausible)
     nominal_plant, plausible = Plants.of([model.linear], spec.m), Plants.of(plants, spec.m)

@@ -74,9 +74,9 @@ def on_off(log: Log) -> Iterator[Finding]:
             yield Finding(
                 "on_off",
                 "note",
-                f"{name} is only ever 0 or {high:g}, but the controller will command values in "
-                "between. For a relay, take those as duty cycles: switch it on for that share of "
-                "the time. Rounding them would switch it at almost every step.",
+                f"{name} is only ever 0 or {high:g}, and the controller commands duty cycles in "
+                "between. If it is a relay, state its least on and off times with --relay, so that "
+                "the live loop and the exports switch it.",
             )
 
 

@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from ddeepc.control.controller import Controller, with_blanks
 from ddeepc.control.gains import USUAL_GAINS
+from ddeepc.control.relays import Relays
 from ddeepc.errors import DeePCError
 from ddeepc.identification.causality import advanced_rows, residual
 from ddeepc.identification.ensemble import Ensemble
@@ -145,7 +146,7 @@ def compare(
     ratio, low, high = _ratios([each for each in figures if each.measure == "error"])
     words = map(_verdict, ratio, low, high) if not doubts else ["cannot tell"] * len(ratio)
     rival = "the other controller" if other else "the existing control"
-    labels = tuple(map(controller.spec.label, log.outputs))
+    labels = tuple(map(controller.spec.short_name, log.outputs))
     verdicts = dict(zip(log.outputs, words, strict=True))
     return Comparison(
         log.outputs, ratio, low, high, verdicts, figures, (*doubts, *notes), rival, labels, traces
@@ -237,13 +238,19 @@ def _replayed(controller: Controller, model: Model, log: Log) -> Array:
     copies = [controller.copy() for _ in found[0]]
     for each in copies:
         each.reset(log.u[:first], log.y[:first], log.d[:first] if controller.disturbances else None)
+    relays = [Relays(controller.spec) for _ in copies if len(controller.spec.relays)]
+    for own in relays:
+        own.observe(log.u[first - 1, own.inputs], np.array(False))
     for k in range(first):
         plants.step(log.u[k], loads[k], innovations[k])
     for k, row in enumerate(found[first:], first):
         row[:, :p] = plants.measure(innovations[k])
         given = y_ref[k], u_ref[k], None, d[k]
-        readings = zip(copies, row[:, :p] + blanks[k], strict=True)
-        row[:, p:] = [each.step(y, *given) for each, y in readings]
+        readings = row[:, :p] + blanks[k] - np.array([own.ripple for own in relays] or 0)
+        row[:, p:] = [each.step(y, *given) for each, y in zip(copies, readings, strict=True)]
+        for own, u in zip(relays, row[:, p:], strict=False):
+            u[own.inputs] = own.switched(u[own.inputs])
+            own.observe(u[own.inputs], np.array(True))
         plants.step(row[:, p:], loads[k], innovations[k])
     return found.swapaxes(0, 1)
 

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from ddeepc import __version__
 from ddeepc.control.checks import default_rules
 from ddeepc.control.program import compile_program
+from ddeepc.control.relays import least_periods, ripples
 from ddeepc.control.spec import Spec
 from ddeepc.control.status import Status
 from ddeepc.errors import DeePCError
@@ -24,7 +25,7 @@ _KERNEL = (
     *("model.h", "operator.c", "sums.c", "checks.c", "preview.c", "network.c", "estimator.c"),
     *("samples.c", "legacy.c", "window.c", "proposal.c", "projection.c", "targets.c", "step.c"),
 )
-_NO_LIMIT = 1e30  # stands for infinity, which C spells only through math.h
+NO_LIMIT = 1e30  # stands for infinity, which C spells only through math.h
 
 
 def identifier(text: str) -> str:
@@ -35,16 +36,31 @@ def identifier(text: str) -> str:
 
 def export_c(spec: Spec, folder: Path, stem: str) -> list[Path]:
     """Write `stem`.h, `stem`.c and `stem`_example.c into `folder`, and return their paths."""
-    require_exportable(spec)
     if not re.fullmatch(r"\w[\w.-]*", stem, re.ASCII):
         raise DeePCError(f"{stem!r} cannot name a C file. Use letters, digits, '_' and '-'.")
-    program, name = compile_program(spec, adjustable=True, aged=False), identifier(stem)
-    tables, limits = dict(program.tables), spec.limits.flat().clip(-_NO_LIMIT, _NO_LIMIT)
-    # Rounding to float32 must never widen a limit.
-    count, near = len(spec.limits.sums), limits.astype(np.float32)
+    context = c_context(spec, stem)
+    paths = {"header.h": f"{stem}.h", "source.c": f"{stem}.c", "example.c": f"{stem}_example.c"}
+    with ExitStack() as together:
+        for template, file in paths.items():
+            text = rendered(template, context)
+            together.enter_context(atomic_write(folder / file)).write_text(text, "ascii")
+    return [folder / file for file in paths.values()]
+
+
+def inner_limits(spec: Spec) -> NDArray[np.float32]:
+    """Return them in the kernel's order. Rounding to float32 must never widen one."""
+    limits, count = spec.limits.flat().clip(-NO_LIMIT, NO_LIMIT), len(spec.limits.sums)
+    near = limits.astype(np.float32)
     inward = np.repeat([1, -1, 1, -1], [spec.m + spec.p, 2 * spec.m + spec.p, count, count])
     inner = np.nextafter(near, (inward * np.inf).astype(np.float32))
-    tables["limits"] = np.where(inward * (near - limits) < 0, inner, near)
+    return np.where(inward * (near - limits) < 0, inner, near)
+
+
+def c_context(spec: Spec, stem: str) -> dict[str, Any]:
+    """Return all that the templates need."""
+    require_exportable(spec)
+    program, name = compile_program(spec, adjustable=True, aged=False), identifier(stem)
+    tables = program.tables | {"limits": inner_limits(spec)}
     arrays = dict(tables)
     for i, (weight, bias) in enumerate(program.layers):
         arrays |= {f"weight{i}": weight, f"bias{i}": bias}
@@ -52,9 +68,18 @@ def export_c(spec: Spec, folder: Path, stem: str) -> list[Path]:
         # Only some functions read these, so that a linker can drop them with the functions.
         arrays["line"] = condensed.line[: spec.horizon]
         del tables["ahead"], tables["forecast"]
+    if len(spec.relays):
+        arrays["ripples"] = ripples(spec)
+    relays = zip(
+        spec.relays[:, 0].astype(int),
+        least_periods(spec).T.tolist(),
+        spec.relays[:, 3:].tolist(),
+        strict=True,
+    )
+    sources = *_KERNEL, *["relays.c"] * bool(len(spec.relays))
     u, y, d = (scale.undo(np.array(0.5)) for scale in (spec.u_scale, spec.y_scale, spec.d_scale))
     step = [*y, *(y + 0.1 * spec.y_scale.span), *u[: spec.m * program.sizes["needs_u_ref"]], *d]
-    context = {
+    return {
         "spec": spec,
         "version": __version__,
         "stem": stem,
@@ -67,10 +92,15 @@ def export_c(spec: Spec, folder: Path, stem: str) -> list[Path]:
         "tables": tables,
         "arrays": {field: (_c_type(a.dtype), _values(a)) for field, a in arrays.items()},
         "state": {field: (_c_type(kind), size) for field, (kind, size) in program.state.items()},
-        "kernel": "\n".join((files("ddeepc.control") / "c" / f).read_text() for f in _KERNEL),
+        "kernel": "\n".join((files("ddeepc.control") / "c" / f).read_text() for f in sources),
+        "relays": [*relays],
+        "ripple_rows": len(arrays.get("ripples", ())),
         "start": " ".join(f"{value:.6g}" for value in (*u, *y, *d)),
         "step": " ".join(f"{value:.6g}" for value in step),
     }
+
+
+def rendered(template: str, context: dict[str, Any]) -> str:
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader("ddeepc.export"),
         undefined=jinja2.StrictUndefined,
@@ -78,12 +108,7 @@ def export_c(spec: Spec, folder: Path, stem: str) -> list[Path]:
         keep_trailing_newline=True,
     )
     templates.filters |= {"literal": _literal, "string_literal": _string_literal}
-    paths = {"header.h": f"{stem}.h", "source.c": f"{stem}.c", "example.c": f"{stem}_example.c"}
-    with ExitStack() as together:
-        for template, file in paths.items():
-            text = templates.get_template(f"{template}.j2").render(context)
-            together.enter_context(atomic_write(folder / file)).write_text(text, "ascii")
-    return [folder / file for file in paths.values()]
+    return templates.get_template(f"{template}.j2").render(context)
 
 
 def _c_type(kind: Any) -> str:
@@ -91,7 +116,7 @@ def _c_type(kind: Any) -> str:
 
 
 def _literal(value: float) -> str:
-    single = np.float32(min(max(value, -_NO_LIMIT), _NO_LIMIT) if abs(value) > 1e-37 else 0)
+    single = np.float32(min(max(value, -NO_LIMIT), NO_LIMIT) if abs(value) > 1e-37 else 0)
     return np.format_float_scientific(single, trim="0") + "f"
 
 

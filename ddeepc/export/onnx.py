@@ -27,7 +27,7 @@ except ImportError as error:
 
 LEFT_OUT = (
     "The model is the network with its scaling, as in load(constrained=False). It leaves out "
-    "limits, prices, the projection, the history (you pass the past rows) and "
+    "limits, prices, relays, the projection, the history (you pass the past rows) and "
     "the handling of bad measurements. The C export has all of these."
 )
 _AGREEMENT = 1e-3  # of each input's range

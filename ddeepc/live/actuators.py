@@ -99,9 +99,9 @@ class Actuators:
     def can_move(self, name: str, low: float, high: float, rate: float) -> bool:
         """Say whether the input's node can take a value, and a step, within these limits."""
         kind = self._kinds[name]
-        if not (low < high and rate > 0) or representable(0, low, high, kind) is None:
+        if not (low < high and rate > 0) or kind.nearest(0, low, high) is None:
             return False
-        return bool(representable(1, 0, rate, kind))
+        return kind.step <= rate
 
     def require_room(self, limits: Limits) -> None:
         """Refuse the limits of a controller's file if a node could never move within them."""
@@ -208,11 +208,7 @@ class Actuators:
                 (low, high, _), wanted = self._limits[name], u[name] - excess / weights[name]
                 down = wanted < u[name]
                 ends = (low, wanted) if down else (wanted, high)
-                found = (
-                    representable(wanted, *ends, self._kinds[name])
-                    if low <= wanted <= high
-                    else None
-                )
+                found = self._kinds[name].nearest(wanted, *ends) if low <= wanted <= high else None
                 if excess:
                     u[name] = self._round(name, wanted) if found is None else found
         return {name: u[name] for name in command}
@@ -222,22 +218,8 @@ class Actuators:
         (low, high, rate), kind = self._limits[name], self._kinds[name]
         fitted = None
         if now is not None:
-            fitted = representable(value, max(low, now - rate), min(high, now + rate), kind)
+            fitted = kind.nearest(value, max(low, now - rate), min(high, now + rate))
         if fitted is None:
-            fitted = representable(value, low, high, kind)
+            fitted = kind.nearest(value, low, high)
         assert fitted is not None  # can_move found such a number
         return fitted
-
-
-def representable(value: float, low: float, high: float, kind: NumberType) -> float | None:
-    """Return the number of type `kind` in [low, high] nearest to `value`; None if there is none."""
-    dtype = kind.dtype
-    if np.issubdtype(dtype, np.integer):
-        ends = np.iinfo(dtype)
-        low, high = math.ceil(max(low, ends.min)), math.floor(min(high, ends.max))
-        return min(max(round(value), low), high) if low <= high else None
-    largest = float(np.finfo(dtype).max)
-    near = dtype(min(max(min(max(value, low), high), -largest), largest))
-    if not low <= float(near) <= high and abs(float(near)) < largest:
-        near = np.nextafter(near, dtype(largest if float(near) < low else -largest))
-    return float(near) if low <= float(near) <= high else None

@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from ddeepc.control.controller import Controller, unchecked
 from ddeepc.control.drift import DriftMonitor
 from ddeepc.errors import DeePCError
@@ -53,7 +55,9 @@ class Candidate:
         # But only the controller knows what a rare output's sample should be.
         controller.set_checks(jumps={name: self.rules[name].jump for name in controller.rare})
         self.rules |= {name: self.rules[name]._replace(jump=math.inf) for name in controller.rare}
-        self.outputs = outputs_of(controller.spec)
+        self.outputs = outputs_of(spec := controller.spec)
+        ranges = [*spec.seen.span, *spec.u_scale.span, *spec.d_scale.span]
+        self.spans = dict(zip(spec.outputs + spec.inputs + spec.disturbances, ranges, strict=True))
         self.detectors = [
             FreezeDetector(controller, self.outputs, stated.frozen_after, noisy)
             for noisy in (False, True)
@@ -95,6 +99,8 @@ def require_match(controller: Controller, running: Controller) -> None:
     if controller.rare.keys() != running.rare.keys():
         new, old = [*controller.rare], [*running.rare]
         raise DeePCError(f"Its rare outputs are {new}, but the loop's are {old}.")
+    if not np.array_equal(controller.spec.relays, running.spec.relays):
+        raise DeePCError("Its relays or their least times are not the loop's.")
     if controller.needs_u_ref != running.needs_u_ref:
         raise DeePCError(f"It is {controller.method}, which reads other set-points.")
     if not math.isclose(controller.period, running.period, rel_tol=1e-3):

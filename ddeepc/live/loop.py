@@ -5,7 +5,7 @@ import math
 from collections import Counter, deque
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -13,9 +13,11 @@ from ddeepc.control.controller import Controller
 from ddeepc.errors import DeePCError
 from ddeepc.live.candidate import Candidate, require_match, require_trusted
 from ddeepc.live.checks import Tolerances
-from ddeepc.live.mapping import DRIFT, HEARTBEAT, NodeMap
+from ddeepc.live.mapping import DRIFT, ENABLE, HEARTBEAT, NodeMap
 from ddeepc.live.record import Record, Sample
+from ddeepc.live.state import Mode, State, Watch
 from ddeepc.live.supervisor import Decision, Supervisor
+from ddeepc.live.switching import Switching
 from ddeepc.live.timing import Backoff, Clock, Timer, unless_stopped
 from ddeepc.live.transports import Connection, ConnectionLost, LoginRefused, Transport
 from ddeepc.live.writers import claim
@@ -82,9 +84,16 @@ class Loop:
         self.supervisor = Supervisor(
             first, self.mapping, self.write, self.on_event, self.probe_on_drift
         )
+        self._switching = Switching(self.controller.spec, self.mapping)
+        self._watch = Watch(self.supervisor, self.mapping, self.write, self.on_event)
         self.interval = self.controller.period
         """This machine's seconds between samples."""
         self._offered: deque[Candidate] = deque(maxlen=1)
+
+    @property
+    def state(self) -> State:
+        """Any thread may read it."""
+        return self._watch.state
 
     def offer(self, controller: Controller, name: str) -> None:
         """Have `controller` take over at the next sample, or say why not. Any thread may call."""
@@ -113,6 +122,7 @@ class Loop:
                 await connection.close()
                 raise
             held.callback(self._record.close)
+            held.callback(self._watch.without_samples, Mode.STOPPED)
             await self._outlast_outages(connection)
         self._summary.rows = self._record.rows
         self._summary.record_failed = self._record.incomplete
@@ -127,6 +137,7 @@ class Loop:
             except ConnectionLost as error:
                 self._backoff.connection_lasted(self.timer.now() - since)
                 self._summary.outages += 1
+                self._watch.without_samples(Mode.OFFLINE, str(error))
                 self.on_event(f"Connection lost ({error}). Nothing is written until it is back.")
             finally:
                 await connection.close()
@@ -154,7 +165,7 @@ class Loop:
     async def _connect(self) -> Connection:
         connection = await self.transport.open(self.mapping, self.write, self.timer)
         try:
-            self.supervisor.connected(connection.kinds)
+            self.supervisor.connected(self._switching.kinds(connection.kinds))
         except DeePCError:
             await connection.close()
             raise
@@ -212,19 +223,22 @@ class Loop:
             self._clock.retry()
             raise
         change = self._take_offer()
-        decision = self.supervisor.decide(self._tick, reading)
-        if decision.command and self.write and self.timer.now() > expiry:
+        decision = self.supervisor.decide(self._tick, self._switching.averaged(self._tick, reading))
+        decision = replace(decision, values=self._switching.recorded(decision.values))
+        if (late := self.timer.now() > expiry) and decision.command and self.write:
             decision = Decision(decision.values, ["the command came too late to be written"])
         decision.remarks.extend(change)
         outcome, refused = "advised", {}
+        command = decision.command if decision.write else {}
+        # A switch that cannot be read may be off.
+        active = self.write and abs(reading.values.get(ENABLE, 1)) > 0
+        theirs = self.supervisor.running.controller.manual if active else self.mapping.inputs
         try:
-            if decision.write:
+            if (sent := self._switching.switched(command, theirs)) and not late:
                 outcome = "unconfirmed"  # what the record says if the connection breaks now
-                refused = await connection.write(decision.command)
+                refused = await connection.write(sent)
                 outcome = "refused" if refused else "written"
-                self.supervisor.confirm(
-                    {name: u for name, u in decision.command.items() if name not in refused}
-                )
+                self.supervisor.confirm({u: x for u, x in command.items() if u not in refused})
             if self.write and not (decision.held or refused):
                 refused = await connection.write(self._own_signals(beat=decision.write))
         finally:
@@ -245,5 +259,6 @@ class Loop:
         status = f"{outcome}: {remarks}" if remarks else outcome
         sample = Sample(self._tick, at, decision.values, decision.command, status)
         self._summary.outcomes[outcome] += 1
+        self._watch.take(sample, decision, refused)
         self._record.add(sample)
         self.on_sample(sample)

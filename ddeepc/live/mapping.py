@@ -48,6 +48,10 @@ class NodeMap:
     rare: tuple[str, ...] = field(default=(), kw_only=True)
     """The outputs that are not measured in every period."""
 
+    @staticmethod
+    def default_node(signal: str) -> str:
+        return f"ns=2;s={signal}"
+
     @property
     def readbacks(self) -> list[str]:
         """The signal that tells what each actuator did: its own, unless another is mapped."""
@@ -70,7 +74,7 @@ class NodeMap:
 
     def switched(self, name: str, switch: str, values: Mapping[str, float]) -> bool:
         """Say whether the operator has turned the column's `switch` on."""
-        return f"{name}.{switch}" in self.overrides and abs(values[f"{name}.{switch}"]) > 0
+        return f"{name}.{switch}" in self.overrides and abs(values.get(f"{name}.{switch}", 0)) > 0
 
     def dispensable(self, values: Mapping[str, float]) -> set[str]:
         """Return the signals whose failure is no reason to hold."""
@@ -141,7 +145,7 @@ def map_nodes(
     given = _once(_read(file, known) if file else [], str(file)) | _once(flags, "The command line")
 
     needed = columns + [setpoint_of(name) for name in (*tracked, *(inputs if needs_u_ref else ()))]
-    targets = {signal: f"ns=2;s={signal}" for signal in needed}
+    targets = {signal: NodeMap.default_node(signal) for signal in needed}
     # One file then serves every method, whether or not it uses all the set-points.
     targets |= {s: text for s, text in given.items() if s in needed or s not in references}
     fixed = {}
@@ -150,8 +154,9 @@ def map_nodes(
             continue
         if signal not in references + overrides or not math.isfinite(number):
             raise DeePCError(
-                f"{signal} is given as {text}. Give it a node id such as ns=2;s=Tank.Level or "
-                "ns=3;i=1001; only a set-point, limit, price, age or switch may be a finite number."
+                f"{signal} is given as {text}. Give it a node id such as ns=2;s=Tank.Level, or "
+                "a Modbus point such as holding 12 int16; only a set-point, limit, price, age or "
+                "switch may be a finite number."
             )
         fixed[signal] = number
     remote = {signal: text for signal, text in targets.items() if signal not in fixed}

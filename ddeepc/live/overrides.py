@@ -17,6 +17,11 @@ class Overrides:
     def __init__(self, mapping: NodeMap, actuators: Actuators) -> None:
         self._mapping, self._actuators = mapping, actuators
         self._last_good: dict[str, float] = {}
+        self.switched_off: list[str] = []
+        """The outputs that the operator has taken out of service."""
+        self.without_room: list[str] = []
+        self.problems: dict[str, str] = {}
+        """By column, why its limits cannot be used."""
 
     def unknown(self, values: Mapping[str, float]) -> list[str]:
         """Take a sample's `values`, and name each limit that has never had a good one."""
@@ -39,6 +44,7 @@ class Overrides:
         remarks = [f"{name} is in manual" for name in manual]
         remarks += [f"{name} is out of service" for name in out]
         remarks += [f"{name} is shed" for name in shed if name not in out]
+        self.switched_off, self.without_room, problems = out, [], {}
         now, u_limits, y_limits, rates = controller.spec.limits, {}, {}, {}
         for i, name in enumerate(mapping.inputs):
             low = max(self._given(name, "low", -math.inf), fitted.u_low[i])
@@ -46,14 +52,17 @@ class Overrides:
             rate = min(self._given(name, "rate", math.inf), fitted.rate[i])
             if not self._actuators.can_move(name, low, high, rate):
                 manual.append(name)
-                remarks.append(f"{name} is left alone, since its limits leave it no room")
+                self.without_room.append(name)
+                problems[name] = f"{name} is left alone, since its limits leave it no room"
             elif (low, high, rate) != (now.u_low[i], now.u_high[i], now.rate[i]):
                 u_limits[name], rates[name] = (low, high), rate
         for i, name in enumerate(mapping.outputs):
             low = self._given(name, "low", fitted.y_low[i])
             high = self._given(name, "high", fitted.y_high[i])
             if not low < high:
-                remarks.append(f"{name} keeps its last limits, since its low is not below its high")
+                problems[name] = (
+                    f"{name} keeps its last limits, since its low is not below its high"
+                )
             elif (low, high) != (now.y_low[i], now.y_high[i]):
                 y_limits[name] = low, high
         if y_limits:
@@ -62,7 +71,7 @@ class Overrides:
             if u_limits:
                 controller.set_limits(u_limits, rate_limits=rates)
         except DeePCError:
-            remarks.append("the inputs keep their last limits, since the new ones break a sum's")
+            problems[""] = "the inputs keep their last limits, since the new ones break a sum's"
         now_priced, columns = controller.prices, (*mapping.inputs, *mapping.outputs)
         prices = {name: given[key] for name in columns if (key := f"{name}.price") in given}
         if any(now_priced.get(name, 0) != price for name, price in prices.items()):
@@ -70,7 +79,8 @@ class Overrides:
                 controller.set_prices(prices)
         controller.manual, controller.out_of_service = manual, [*out, *shed]
         self._actuators.take_limits(controller)
-        return remarks
+        self.problems = problems
+        return [*remarks, *problems.values()]
 
     def _given(self, name: str, limit: str, otherwise: float) -> float:
         value = self._last_good.get(f"{name}.{limit}", otherwise)

@@ -33,8 +33,14 @@ class Simulation:
         self.values = readings | u
         self.mapped = [*self.values]
         """The signals that the loop can use."""
+        self.switches = {ENABLE, HEARTBEAT, DRIFT} - self.values.keys()
         self.waits = False
         """Whether the plant rests until an input first moves, since it would run away."""
+
+    @property
+    def driving(self) -> list[str]:
+        """The signals that act on the plant."""
+        return [*self.inputs, *self.values.keys() & {POWER}]
 
     def _add(self, values: Mapping[str, float], mapped: bool = True) -> None:
         new = {name: float(x) for name, x in values.items() if name not in self.values}
@@ -48,6 +54,7 @@ class Simulation:
         self._add({ENABLE: 1, HEARTBEAT: 0})
         switches = {f"{name}.manual": 0.0 for name in self.inputs}
         switches |= {f"{name}.out_of_service": 0.0 for name in outputs} | {DRIFT: 0.0}
+        self.switches |= switches.keys() - self.values.keys()
         ends = np.hstack([self._limits, limits]).clip(-NO_LIMIT, NO_LIMIT)
         for name, (low, high) in zip(self.inputs + outputs, ends.T, strict=True):
             switches |= {f"{name}.low": low, f"{name}.high": high}
@@ -72,7 +79,8 @@ class Simulation:
         raise NotImplementedError
 
     def check_speed(self, speed: float) -> None:
-        if not 0 < speed <= (fastest := self.period / SHORTEST_INTERVAL):
+        fastest = self.period / SHORTEST_INTERVAL
+        if not 0 < speed <= fastest:
             raise DeePCError(f"--speed is {speed:g}. Give one above 0 and at most {fastest:g}.")
 
     async def keep_pace(

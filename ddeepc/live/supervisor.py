@@ -60,7 +60,7 @@ class Supervisor:
         self._checks = Checks(running.rules, mapping)
         self._stepper = Stepper(running.controller, mapping)
         self._actuators = Actuators(running.controller, mapping, running.stated.bands)
-        self._overrides = Overrides(mapping, self._actuators)
+        self.overrides = Overrides(mapping, self._actuators)
         self._hindsight = Hindsight(running.controller.spec)
         self.hold = Hold(running.detectors, self._actuators, mapping.shed, on_event)
         self._samples = dict.fromkeys(mapping.rare, math.nan)
@@ -68,6 +68,9 @@ class Supervisor:
         """How the plant has changed from the running controller's model, if it has."""
         self.alarms: dict[str, str] = {}
         """What is wrong although control may go on, by its subject."""
+        self.faults: dict[str, str] = {}
+        """Why each signal of the last reading could not be used."""
+        self.shed: list[str] = []
 
     @property
     def bands(self) -> dict[str, float]:
@@ -108,15 +111,16 @@ class Supervisor:
         faults = {s: why for s, why in reading.faults.items() if s not in dispensable}
         missing = [why for s, why in reading.faults.items() if s in dispensable]
         # Without the others, nobody knows where the actuators are, or who has them.
-        if faults.keys() - {*mapping.outputs, *mapping.setpoints}:
-            return Decision(read, [*faults.values(), *missing])
-        if unknown := self._overrides.unknown(read):
-            return Decision(read, [*faults.values(), *unknown, *missing])
+        blind = bool(faults.keys() - {*mapping.outputs, *mapping.setpoints})
+        self.faults, unknown = reading.faults, self.overrides.unknown(read)
         self._samples |= {name: read[name] for name in mapping.rare if not math.isnan(read[name])}
-        if mapping.overrides or mapping.shed or mapping.rare:
+        if mapping.overrides or mapping.shed or mapping.rare:  # in a hold too, so that they show
             unseen = [name for name, last in self._samples.items() if math.isnan(last)]
-            shed = [name for name in self.hold.shed(read) if name not in mapping.rare] + unseen
-            missing += self._overrides.apply(controller, self.running.fitted_limits, shed)
+            bad = [name for name in self.hold.shed(read) if name not in mapping.rare]
+            self.shed = [name for name in bad if name in self.shed or not blind] + unseen
+            missing += self.overrides.apply(controller, self.running.fitted_limits, self.shed)
+        if blind or unknown:
+            return Decision(read, [*faults.values(), *unknown * (not blind), *missing])
         out, active = controller.out_of_service, self._write and bool(read.get(ENABLE, True))
         values = read | dict.fromkeys(out, math.nan)
         waiting = self._observe(tick, values, active)
@@ -128,7 +132,7 @@ class Supervisor:
         command: dict[str, float] = {}
         remarks = ["no output is in service"]
         if len(out) < len(mapping.outputs):
-            values, command, remarks = self._step(tick, values, reading.ahead, probing)
+            values, command, remarks = self._step(tick, values, reading, probing)
             if not command:
                 return Decision(values, remarks + missing)
         # A rare output rests between samples, and has an alarm of its own.
@@ -164,15 +168,19 @@ class Supervisor:
         return waiting
 
     def _step(
-        self, tick: int, values: dict[str, float], ahead: Mapping[str, list[float]], probing: bool
+        self, tick: int, values: dict[str, float], reading: Reading, probing: bool
     ) -> tuple[dict[str, float], dict[str, float], list[str]]:
         """Return `values` with any test moves in their set-points, the command, and remarks."""
         controller, probe = self.running.controller, self.running.probe
+        ahead: Mapping[str, list[float]] = reading.ahead
         if probe:
             probe.advance(probing)
             values, ahead = probe.with_setpoints(values), probe.with_previews(ahead)
         positions = zip(self._mapping.readbacks, self._actuators.positions.values(), strict=True)
         believed = values | dict(positions) | self._samples
+        if np.any(reading.ripple):
+            ripples = zip(self._mapping.outputs, reading.ripple, strict=True)
+            believed |= {y: values[y] - x for y, x in ripples if y not in self._samples}
         command, remarks = self._stepper.step(
             tick, probe.hidden(believed) if probe else believed, ahead
         )

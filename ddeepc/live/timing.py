@@ -85,18 +85,22 @@ class Backoff:
 async def unless_stopped(work: Coroutine[Any, Any, T], stop: asyncio.Event) -> T | None:
     """Return the result of `work`, or cancel it and return None if `stop` comes first."""
     task, stopped = asyncio.create_task(work), asyncio.create_task(stop.wait())
-    await asyncio.wait([task, stopped], return_when=asyncio.FIRST_COMPLETED)
-    stopped.cancel()
-    task.cancel()
+    try:
+        await asyncio.wait([task, stopped], return_when=asyncio.FIRST_COMPLETED)
+    finally:
+        stopped.cancel()
+        task.cancel()
     await asyncio.wait([task])
     return None if task.cancelled() else task.result()
 
 
 @contextmanager
 def stop_on_signals() -> Iterator[asyncio.Event]:
-    """Yield an event that Ctrl-C, SIGTERM or a closed terminal sets."""
+    """Yield an event that Ctrl-C, Ctrl-Break, SIGTERM or a closed terminal sets."""
     stop, loop = asyncio.Event(), asyncio.get_running_loop()
     numbers = [signal.SIGINT, signal.SIGTERM]
+    if hasattr(signal, "SIGBREAK"):  # Windows: Ctrl-Break, or a closed console
+        numbers.append(signal.SIGBREAK)
     if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # nohup
         numbers.append(signal.SIGHUP)
     # Not loop.add_signal_handler, which Windows lacks.

@@ -98,7 +98,8 @@ def test_the_logged_inputs_give_the_log_again_after_storage(plant):
     log = log() if log else filled(fractionator.analysed(0, 0.0))
     made = {"nonlinear": heater.controller, "measured loads": fractionator.controller}
     content = made.get(plant, fractionator.analysing)().spec.model
-    assert to_json(model := from_json(content)) == content
+    model = from_json(content)
+    assert to_json(model) == content
     plants, innovations = Ensemble.along(model, log, 5)
     for k in range(300):
         sampled = [log.measured.get(name, np.ones(len(log)))[k] > 0 for name in log.outputs]
@@ -135,7 +136,8 @@ def test_a_mistake_is_named(change, words):
 def test_a_damaged_model_is_named_and_the_controller_still_steps(tmp_path):
     spec = fitted(LAG).spec
     ddeepc.Controller(replace(spec, model=spec.model[:-9])).save(tmp_path / "c")
-    assert np.isfinite((loaded := ddeepc.load(tmp_path / "c")).step(0, 0.1, applied=0)).all()
+    loaded = ddeepc.load(tmp_path / "c")
+    assert np.isfinite(loaded.step(0, 0.1, applied=0)).all()
     with pytest.raises(DeePCError, match=r"model .* is damaged"):
         ddeepc.compare(loaded, ordinary(LAG)[0], [0])
 

@@ -13,10 +13,10 @@ import ddeepc
 from ddeepc import Controller, Status
 from ddeepc.cli import main
 from tests import CHECKOUT, loads, reactor
+from tests.export.cortex_m4 import TARGET
 from tests.reactor import PLANT, SPAN, U_LIMITS, U_REFS, Y_REFS
 
 STRICT = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror", "-Wdouble-promotion", "-Wshadow"]
-CORTEX_M4 = ["-mcpu=cortex-m4", "-mthumb", "-mfloat-abi=hard", "-mfpu=fpv4-sp-d16"]
 
 
 def exported(controller, folder, form="c", out=None):
@@ -80,7 +80,7 @@ def test_c_matches_python_in_closed_loop_under_the_sanitizers(method, rate, tmp_
 @pytest.mark.parametrize("method", reactor.NETWORKS)
 def test_c_cross_compiles_and_calls_no_library(method, tmp_path):
     exported(reactor.controller(method, 6e4), tmp_path)
-    compiler = ["arm-none-eabi-gcc", *STRICT, *CORTEX_M4, "-O2", "-ffreestanding", "-c", "plant.c"]
+    compiler = ["arm-none-eabi-gcc", *STRICT, *TARGET, "-O2", "-ffreestanding", "-c", "plant.c"]
     subprocess.run(compiler, cwd=tmp_path, check=True)
     needed = subprocess.check_output(["arm-none-eabi-nm", "-uj", tmp_path / "plant.o"], text=True)
     assert set(needed.split()) <= {"memcpy", "memset", "memmove"}  # the compiler's own

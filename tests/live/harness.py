@@ -136,12 +136,15 @@ class Driver:
                 shed=shed,
                 nodes=flags,
             ),
-            OpcUa(Address(self.url)),
+            self.transport(),
             self.record,
             self.samples.append,
             self.events.append,
             **{"write": True, "timer": self.timer} | options,
         )
+
+    def transport(self):
+        return OpcUa(Address(self.url))
 
     def command(self, stack, *words):
         """Return the loop of `ddeepc run`, with all that its flags start, but on our timer."""
@@ -150,7 +153,8 @@ class Driver:
         self.samples, self.record = [], next(self._records)
         words = *words, "--opcua", self.url, "--record", self.record
         loop = run.prepare(parser.parse_args(map(str, words)), stack)
-        shown = loop.on_sample
+        shown, said, self.events = loop.on_sample, loop.on_event, []
+        loop.on_event = lambda text: (self.events.append(text), said(text))
         loop.on_sample = lambda sample: (self.samples.append(sample), shown(sample))
         loop.timer = self.timer = ManualTimer()
         return loop

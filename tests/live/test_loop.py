@@ -23,72 +23,10 @@ from tests.live.harness import (
     RATE,
     limited,
     on_server,
-    regularized,
 )
 
 Type = ua.VariantType
 PERIOD = 10.0
-
-
-@on_server
-async def test_the_loop_reaches_its_setpoint_and_its_record_can_be_fitted(server):
-    await server.set(T1_setpoint=50.0, T2_setpoint=40.0)
-    async with server.running(controller=limited().copy()):
-        for sample in range(160):
-            if sample == 80:
-                await server.drop_connections()
-                server.timer.time += 20 * PERIOD
-                await server.resume()
-            await server.simulator.advance()
-            await server.expect("written")
-    record = pd.read_csv(server.record)
-    for part in record[60:80], record[140:]:
-        assert part[["T1", "T2"]].median().tolist() == pytest.approx([50, 40], abs=0.5)
-    log = ddeepc.read_log(server.record, *heater.COLUMNS)
-    assert (log.period, len(log.starts)) == (PERIOD, 2)
-    refit = ddeepc.fit(
-        [log, heater.log()], "deepc_regularized", model=heater.model(), t_ini=3, horizon=5
-    )
-    assert refit.inputs == ("Q1", "Q2")
-
-
-@on_server
-async def test_advice_starts_from_the_actuator_and_touches_nothing(server):
-    beat = await server.add(7)
-    before = await server.nodes["Q1"].read_data_value()
-    async with server.running({"loop.heartbeat": beat}, write=False):
-        await server.expect("advised: bumpless start")
-        await server.expect("advised", 5)
-    # Had the controller believed its own advice, it would have climbed by RATE each step.
-    assert all(20 < sample.command["Q1"] <= 20 + RATE for sample in server.samples)
-    assert await server.nodes["Q1"].read_data_value() == before
-    assert await beat.read_value() == 7
-    assert set(pd.read_csv(server.record)["Q1"].dropna()) == {20}
-
-
-@on_server
-async def test_commands_are_the_controllers_own(server):
-    async with server.running():
-        first = await server.expect("written")
-    twin = regularized().copy()
-    twin.reset([20, 15], [34.5, 31.2])
-    expected = twin.step([34.5, 31.2], [70, 65], [80, 80], applied=[20, 15])
-    assert list(first.command.values()) == pytest.approx(expected)
-    assert await server.nodes["Q2"].read_value() == server.samples[-1].command["Q2"]
-
-
-@on_server
-async def test_writes_have_the_nodes_type_and_keep_the_limits_after_rounding(server):
-    nodes = {"Q1": await server.add(40.0, Type.Float), "Q2": await server.add(40, Type.UInt16)}
-    async with server.running(nodes, stated=NEVER):
-        await server.expect("written", 12)
-    u = np.array([[40, 40]] + [list(s.command.values()) for s in server.samples if s.command])
-    assert np.abs(np.diff(u, axis=0)).max() <= RATE + 1e-12
-    assert HIGH - 1e-4 < u[:, 0].max() <= HIGH
-    assert u[:, 1].max() == 60
-    written = [(await node.read_data_value()).Value for node in nodes.values()]
-    assert [value.VariantType for value in written] == [Type.Float, Type.UInt16]
-    assert [value.Value for value in written] == list(u[-1])
 
 
 @on_server
@@ -152,30 +90,6 @@ async def test_max_age_makes_a_measurement_stale_but_never_a_setpoint(server):
 
 
 @on_server
-async def test_a_frozen_value_with_fresh_stamps_stops_the_heartbeat_until_it_moves(server):
-    beat = await server.add(False)
-    async with server.running({"loop.heartbeat": beat}, limited().copy()):
-        for _ in range(30):
-            await server.set(T1=34.5, T2=31.2)
-            last_beat = await beat.read_data_value()
-            if "held" in (await server.expect("")).status:
-                break
-        await server.expect("putting the inputs back", 2)
-        await server.drop_connections()
-        await server.resume()
-        await server.expect("is frozen at", 12)
-        await server.expect("no control until it changes")
-        assert [await server.nodes[name].read_value() for name in ("Q1", "Q2")] == [20, 15]
-        assert await beat.read_data_value() == last_beat
-        await server.set(T1=34.6, T2=31.3)
-        await server.expect("written: bumpless start")
-        assert await beat.read_value() != last_beat.Value.Value
-    record = pd.read_csv(server.record)
-    assert record[["T1", "T2"]].isna().any(axis=1).equals(record["status"].str.startswith("held"))
-    assert record["Q1.command"].dropna().diff().abs().max() <= 10 + 1e-9
-
-
-@on_server
 async def test_a_refused_write_is_reported_and_stops_the_heartbeat(server):
     actuator, beat = await server.add(10.0), await server.add(False)
     async with server.running({"Q1": actuator, "loop.heartbeat": beat}, stated=NEVER):
@@ -188,30 +102,6 @@ async def test_a_refused_write_is_reported_and_stops_the_heartbeat(server):
         assert (await server.expect("written")).command["Q1"] <= stuck + RATE
     assert server.summary.outcomes == {"written": 2, "refused": 4}
     assert (last_beat.Value.Value, await beat.read_value()) == (True, False)
-
-
-@on_server
-async def test_the_enable_node_decides_who_drives(server):
-    switch, beat = await server.add(False), await server.add(7, Type.Int16)
-    async with server.running({"loop.enable": switch, "loop.heartbeat": beat}):
-        await server.expect("loop.enable is off", 3)
-        assert await server.nodes["Q1"].read_value() == 20
-        assert await beat.read_value() == 7
-        await switch.write_value(True)
-        assert 20 < (await server.expect("written")).command["Q1"] <= 20 + RATE
-        assert await beat.read_value() == 1
-
-
-@on_server
-async def test_an_overrun_is_reported_and_its_periods_are_skipped(server):
-    async with server.running():
-        await server.expect("written")
-        server.timer.time += 12 * PERIOD
-        await server.resume()
-        await server.expect("written", 2)
-    assert [sample.tick for sample in server.samples] == [0, 13, 14]
-    assert server.summary.missed == 12
-    assert "Overrun: skipped 12 periods before 130 s." in server.events
 
 
 @on_server

@@ -16,7 +16,6 @@ from hypothesis import strategies as st
 
 from ddeepc import DeePCError
 from ddeepc.live import timing
-from ddeepc.live.actuators import representable
 from ddeepc.live.mapping import map_nodes, parse_changes, parse_ranges
 from ddeepc.live.output_model import from_steps, from_windows
 from ddeepc.live.presets import PRESETS
@@ -117,7 +116,7 @@ def test_urls_get_the_standard_port_and_never_carry_a_password():
 @pytest.mark.parametrize("kind", NUMBERS, ids=lambda kind: kind.name)
 @given(st.floats(-1e40, 1e40), st.floats(-200, 99), st.floats(101, 1e20) | st.just(math.inf))
 def test_a_value_stays_within_its_limits_on_the_wire(kind, value, low, high):
-    fitted = representable(value, low, high, number_type(kind))
+    fitted = number_type(kind).nearest(value, low, high)
     codec = getattr(ua.ua_binary.Primitives, kind.name)
     assert codec.unpack(ua.utils.Buffer(codec.pack(fitted))) == fitted
     assert low <= fitted <= high
@@ -128,10 +127,10 @@ def test_a_value_stays_within_its_limits_on_the_wire(kind, value, low, high):
 def test_rounding_goes_inwards_at_a_limit():
     single, whole = map(number_type, (ua.VariantType.Float, ua.VariantType.Int16))
     assert struct.unpack("f", struct.pack("f", 0.1))[0] > 0.1
-    assert 0.1 - 1e-8 < representable(0.1, 0, 0.1, single) <= 0.1
-    assert representable(99.7, 0, 99.7, whole) == 99
-    assert representable(0.5, 0.2, 0.8, whole) is None
-    assert representable(0.1, 0.1, 0.1, single) is None
+    assert 0.1 - 1e-8 < single.nearest(0.1, 0, 0.1) <= 0.1
+    assert whole.nearest(99.7, 0, 99.7) == 99
+    assert whole.nearest(0.5, 0.2, 0.8) is None
+    assert single.nearest(0.1, 0.1, 0.1) is None
 
 
 def stamped(value, source, server=None):

@@ -32,6 +32,8 @@ _HEADINGS = {
     "input_targets": "Target",
     "working_ranges": "Working range",
     "move_suppression": "Move suppression",
+    "least_on": "Least on, s",
+    "least_off": "Least off, s",
     "ranks": "Rank",
     "prices": "Price",
 }

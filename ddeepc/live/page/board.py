@@ -1,7 +1,8 @@
-"""What the page shows. The loop posts to it and the server reads it; neither has to wait."""
+"""The loop's state as the page takes it. The loop posts and the server reads; neither waits."""
 
 import json
 import math
+import re
 import secrets
 import time
 from collections import deque
@@ -10,14 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from ddeepc.control.controller import Controller, Status
+from ddeepc.control.controller import Controller
 from ddeepc.live.loop import Loop
-from ddeepc.live.record import Sample
-from ddeepc.live.stepper import columns_of
+from ddeepc.live.state import Mode, Signal
+from ddeepc.phrases import period_of
 
-SAMPLES, _EVENTS, _PLAN_POINTS = 2000, 30, 60  # the most that are kept and drawn
+SAMPLES, _EVENTS, _PLAN_POINTS = 2000, 100, 60  # the most that are kept and drawn
 _OVERDUE = 3  # periods without a sample, which raise an alarm
-_SLIGHT = 0.005  # of its range; noise takes an output that rests on a limit so far beyond it
 
 
 class Board:
@@ -26,94 +26,86 @@ class Board:
     def __init__(self) -> None:
         self._run = secrets.token_hex(4)  # by which an open page notices a restart
         self._rows: deque[tuple[int, str]] = deque(maxlen=SAMPLES)
-        self._events: deque[tuple[str, str]] = deque(maxlen=_EVENTS)
-        self._latest: dict[str, Any] = {"signals": [], "alarms": [], "status": "starting"}
-        self._due = math.inf
+        self._events: deque[tuple[float, str]] = deque(maxlen=_EVENTS)
+        self._latest: dict[str, Any] = {"signals": []}
+        self._taken, self._patience = math.nan, math.inf
+        self._loop: Loop | None = None
+
+    def watch(self, loop: Loop) -> None:
+        self._loop, spec = loop, loop.controller.spec
+        columns = sorted((*spec.inputs, *spec.outputs, *spec.disturbances), key=len, reverse=True)
+        # In a flag that an engineer is to type, a tag stays whole.
+        self._tags = re.compile(rf"(?<!\w)({'|'.join(map(re.escape, columns))})(?!\w|\S*=)")
 
     def post_event(self, text: str) -> None:
-        self._events.appendleft((f"{datetime.now(UTC):%Y-%m-%d %H:%M:%S} UTC", text))
+        self._events.appendleft((datetime.now(UTC).timestamp(), text))
 
-    def post_sample(self, sample: Sample, loop: Loop) -> None:
-        running = loop.supervisor.running
-        controller = running.controller
-        signals = _signals(sample, loop)
-        row = [sample.tick, *(signal["numbers"] for signal in signals)]
+    def post_sample(self) -> None:
+        assert self._loop
+        running, state = self._loop.supervisor.running, self._loop.state
+        controller, sample = running.controller, state.sample
+        assert sample
+        row = [sample.tick, *(_numbers(each[2:7]) for each in state.signals)]
         self._rows.append((sample.tick, json.dumps(row, separators=(",", ":"))))
+        planned = sample.command and state.mode is not Mode.HOLD
+        active = controller.active_limits.items() if planned else ()
         gain = running.monitor.gain if running.monitor else math.nan
         self._latest = {
-            "controller": f"{running.name} ({controller.method})",
-            "mode": "writing to the actuators" if loop.write else "advising only",
-            "period": controller.period,
+            "controller": f"{running.name}, every {period_of(controller.period)}",
+            "at": sample.at.timestamp(),
+            "interval": self._loop.interval,
             "gain": _numbers([gain])[0],
-            "status": sample.status,
-            "limits": [
-                f"the {which} of {controller.spec.label(name)}"
-                for name, which in controller.active_limits.items()
-                if sample.outcome != "held"
-            ],
-            "signals": signals,
-            "plan": _plan(controller) if sample.command and sample.outcome != "held" else None,
-            "alarms": _alarms(sample, loop, signals),
+            "status": self._short(sample.status),
+            "limits": [self._short(f"the {which} of {name}") for name, which in active],
+            "signals": [self._row(each, running.spans[each.name]) for each in state.signals],
+            "plan": _plan(controller) if planned else None,
         }
-        self._due = time.monotonic() + max(_OVERDUE * loop.interval, 2)
+        self._taken, self._patience = time.monotonic(), max(_OVERDUE * self._loop.interval, 2)
 
     def as_json(self, after: int) -> str:
         """Return the present state, with the samples that came after the tick `after`."""
-        state = self._latest | {"run": self._run, "events": list(self._events.copy())}
-        state["overdue"] = time.monotonic() > self._due
+        assert self._loop
+        state, age = self._loop.state, time.monotonic() - self._taken
+        mode, alarms = [state.mode.name, state.mode.value, state.reason], [*state.alarms.values()]
+        if age > self._patience and state.mode not in (Mode.OFFLINE, Mode.STOPPED):
+            mode, alarms = ["OFFLINE", "No samples", ""], ["The plant is not controlled."]
+        shown = self._latest | {
+            "run": self._run,
+            "mode": dict(zip(("code", "words", "reason"), map(self._short, mode), strict=True)),
+            "alarms": [*map(self._short, alarms)],
+            "events": [(at, self._short(text)) for at, text in self._events.copy()],
+        }
+        shown["age"], shown["in_control"] = _numbers([age, state.in_control])
         rows = ",".join(row for tick, row in self._rows.copy() if tick > after)
-        return f'{{"state":{json.dumps(state)},"rows":[{rows}]}}'
+        return f'{{"state":{json.dumps(shown)},"rows":[{rows}]}}'
+
+    def _short(self, text: str) -> str:
+        assert self._loop
+        name = self._loop.controller.spec.short_name
+        return self._tags.sub(lambda found: name(found[0]), text)
+
+    def _row(self, signal: Signal, span: float) -> dict[str, Any]:
+        """A reading shows a ten-thousandth of its logged range, and a setting all its digits."""
+        assert self._loop
+        reading = f".{min(max(3 - math.floor(math.log10(span)), 0), 12)}f"
+        forms = reading, reading if signal.kind == "input" else ".9g", ".9g", ".9g", ".9g"
+        numbers = *signal[2:7], signal.error, signal.limited
+        return {
+            "name": self._loop.controller.spec.label(signal.name),
+            "tag": signal.name,
+            "kind": signal.kind,
+            "state": signal.words,
+            "alarm": signal.alarm,
+            "cells": [
+                format(_setting(x) if form == ".9g" else x, form) if math.isfinite(x) else ""
+                for x, form in zip(numbers, (*forms, reading, ".0%"), strict=True)
+            ],
+        }
 
 
-def _signals(sample: Sample, loop: Loop) -> list[dict[str, Any]]:
-    """Describe each column. Its numbers are the value, the set-point or command, low and high."""
-    running = loop.supervisor.running
-    controller, limits = running.controller, running.controller.spec.limits
-    y, u, d, y_ref, _ = columns_of(sample.values, loop.mapping)
-    commands = [sample.command.get(name, math.nan) for name in controller.inputs]
-    groups = {
-        "output": (controller.outputs, np.c_[y, y_ref, limits.y_low, limits.y_high]),
-        "input": (controller.inputs, np.c_[u, commands, limits.u_low, limits.u_high]),
-        "disturbance": (controller.disturbances, np.c_[d, np.full((len(d), 3), np.nan)]),
-    }
-    held = sample.outcome == "held"
-    gave_way, active = ({}, {}) if held else (controller.gave_way, controller.active_limits)
-    spans = dict(zip(controller.outputs, controller.spec.y_scale.span.tolist(), strict=True))
-    signals = []
-    for kind, (names, table) in groups.items():
-        for name, row in zip(names, table.tolist(), strict=True):
-            (value, wanted, low, high), slight = row, _SLIGHT * spans.get(name, 0)
-            switched_off = loop.mapping.switched(name, "out_of_service", sample.values)
-            unreachable = wanted < low or wanted > high or gave_way.get(name) == "set-point"
-            # The first that applies is shown, and says whether it is an alarm.
-            states = [
-                (switched_off, "out of service", False),
-                (name in loop.supervisor.hold.frozen, "frozen", True),
-                (name in controller.out_of_service, "shed", True),
-                (name in controller.distrusted, controller.distrusted.get(name), True),
-                (math.isnan(value) and name in controller.rare, "between samples", False),
-                (math.isnan(value), "no good value", True),
-                (name in controller.manual, "in manual", False),
-                (max(low - value, value - high) > slight, "beyond a limit", True),
-                (unreachable, "short of its set-point", True),
-                (name in active, f"at its {active.get(name)}", False),
-                (gave_way.get(name) == "limit", "at a limit", False),
-                (gave_way.get(name) == "target", "away from its target", False),
-                (kind == "input" and wanted in (low, high), "at a limit", False),
-                (kind == "output" and name not in controller.tracked, "within its range", False),
-                (True, "ok", False),
-            ]
-            state, alarm = next((words, alarm) for applies, words, alarm in states if applies)
-            signals.append(
-                {
-                    "name": controller.spec.label(name),
-                    "kind": kind,
-                    "numbers": _numbers(row),
-                    "state": state,
-                    "alarm": alarm,
-                }
-            )
-    return signals
+def _setting(value: float) -> float:
+    """Return 45.3 for what a 32-bit node holds in its place."""
+    return float(str(np.float32(value))) if np.float32(value) == value else value
 
 
 def _plan(controller: Controller) -> dict[str, Any] | None:
@@ -124,20 +116,6 @@ def _plan(controller: Controller) -> dict[str, Any] | None:
     return {"rows": rows.tolist(), "columns": [_numbers(column) for column in columns]}
 
 
-def _alarms(sample: Sample, loop: Loop, signals: list[dict[str, Any]]) -> list[str]:
-    controller, alarms = loop.supervisor.running.controller, []
-    if sample.outcome not in ("written", "advised"):
-        alarms.append(f"The plant is not controlled ({sample.status}).")
-    elif Status.OUTSIDE_DATA in controller.status:
-        alarms.append("The plant is far outside the range that the controller learned from.")
-    if drift := loop.supervisor.drift:
-        alarms.append(f"The plant has changed: {drift}.")
-    alarms += loop.supervisor.alarms.values()
-    if controller.verdict == "doubtful":
-        alarms.append("The controller's verdict is doubtful.")
-    return alarms + [f"{each['name']}: {each['state']}." for each in signals if each["alarm"]]
-
-
-def _numbers(values: list[float]) -> list[float | None]:
+def _numbers(values: Any) -> list[float | None]:
     """Return what JSON can hold, with no more digits than a chart could show."""
-    return [float(f"{value:.7g}") if math.isfinite(value) else None for value in values]
+    return [float(f"{value:.8g}") if math.isfinite(value) else None for value in values]

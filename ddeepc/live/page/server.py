@@ -1,5 +1,6 @@
 """Serving the page on loopback. Each request has a thread, so a stuck browser holds up nobody."""
 
+import os
 import re
 import socket
 import threading
@@ -47,6 +48,7 @@ def serving(board: Board, port: int) -> Iterator[str]:
 
 class _Server(ThreadingHTTPServer):
     request_queue_size = _MOST_REQUESTS
+    allow_reuse_address = os.name != "nt"  # there it would let a second loop take the same port
 
     def __init__(self, port: int, board: Board, files: dict[str, bytes]) -> None:
         super().__init__((HOST, port), _Request)

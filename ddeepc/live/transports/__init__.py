@@ -4,6 +4,8 @@ import asyncio
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
+import numpy as np
+
 from ddeepc.errors import DeePCError
 from ddeepc.live.mapping import NodeMap
 from ddeepc.live.timing import Timer
@@ -26,6 +28,34 @@ class NumberType(NamedTuple):
 
     name: str
     dtype: Any
+    scale: float = 1.0
+    offset: float = 0.0
+    """A value is `scale` times the stored number, plus `offset`."""
+
+    @property
+    def step(self) -> float:
+        """The least change that it can make."""
+        return abs(self.scale) if np.issubdtype(self.dtype, np.integer) else 0.0
+
+    def value_of(self, stored: float) -> float:
+        if (self.scale, self.offset) == (1, 0):
+            return stored
+        return float(f"{stored * self.scale + self.offset:.14g}")  # 3 times 0.1 is then 0.3
+
+    def nearest(self, value: float, low: float, high: float) -> float | None:
+        """Return the nearest to `value` that it can hold from `low` to `high`; None if none."""
+        wanted = (min(max(value, low), high) - self.offset) / self.scale
+        near: list[Any]
+        if self.step:
+            ends = np.iinfo(self.dtype)
+            first = min(max(round(min(max(wanted, -1e30), 1e30)), ends.min), ends.max)
+            near = [first, max(first - 1, ends.min), min(first + 1, ends.max)]
+        else:
+            largest = float(np.finfo(self.dtype).max)
+            near = [self.dtype(min(max(wanted, -largest), largest))]
+            near += [np.nextafter(near[0], self.dtype(end)) for end in (-largest, largest)]
+            near = [*map(float, near)]
+        return next((x for x in map(self.value_of, near) if low <= x <= high), None)
 
 
 @dataclass(frozen=True)
@@ -38,6 +68,8 @@ class Reading:
     """By signal, why it cannot be used, in words that name it. `SERVER` concerns them all."""
     ahead: dict[str, list[float]] = field(default_factory=dict)
     """The coming values of a set-point or disturbance, by column, from the next period on."""
+    ripple: Any = 0.0
+    """What the relays' switching has added to each output."""
 
 
 class Connection(Protocol):

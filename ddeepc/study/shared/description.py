@@ -114,6 +114,8 @@ class Control(Settings):
     input_targets: list[float | None] | None = None
     working_ranges: Range = Range()
     move_suppression: PerColumn = None
+    least_on: PerColumn = None
+    least_off: PerColumn = None
     ranks: PerColumn = None
     prices: PerColumn = None
     labels: list[Any] | None = None

@@ -1,12 +1,10 @@
 """The loop against node-opcua, a server that shares no code with our client."""
 
 import asyncio
-import json
 import re
 import shutil
 import subprocess
 from dataclasses import replace
-from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -20,51 +18,21 @@ from tests import CHECKOUT
 from tests.live.harness import (
     NEVER,
     RATE,
-    Driver,
     on_server,
     regularized,
-    reserved_port,
     stored,
 )
+from tests.live.transports.peers import node_server
 
-NODE = Path(__file__).with_name("node")
 START = {"Q1": 20, "Q2": 15, "T1": 34.5, "T2": 31.2, "beat": 7}
 SETPOINTS = {"T1": 70, "T2": 65, "Q1": 80, "Q2": 80}
 BEAT = {"loop.heartbeat": "ns=2;s=beat"}
 
 
-class NodeServer(Driver):
-    """node/server.js, whose commands `call` runs."""
-
-    run = staticmethod(asyncio.run)
-
-    def __init__(self, process, port, folder):
-        super().__init__(f"opc.tcp://127.0.0.1:{port}", folder)
-        self._process, self._errors = process, folder / "errors.txt"
-        self.certificate = self._answer()
-
-    def call(self, *words):
-        print(json.dumps(words), file=self._process.stdin, flush=True)
-        return self._answer()
-
-    def _answer(self):
-        line = self._process.stdout.readline()
-        assert line, self._errors.read_text()
-        return json.loads(line)
-
-
 @pytest.fixture(scope="module")
 def served(tmp_path_factory):
-    if not (shutil.which("node") and (NODE / "node_modules").is_dir()):
-        pytest.skip("needs Node.js, and `npm ci --ignore-scripts` in tests/live/transports/node")
-    folder, pipe = tmp_path_factory.mktemp("node"), subprocess.PIPE
-    with reserved_port() as port, (folder / "errors.txt").open("w") as errors:
-        words = ["node", NODE / "server.js", folder, str(port)]
-        with subprocess.Popen(words, stdin=pipe, stdout=pipe, stderr=errors, text=True) as process:
-            try:
-                yield NodeServer(process, port, folder)
-            finally:
-                process.kill()
+    with node_server(tmp_path_factory.mktemp("node")) as server:
+        yield server
 
 
 @pytest.fixture

@@ -72,8 +72,7 @@ async def bind(
             node, index = places[signal] = await _locate(services, text, namespaces)
             whole = signal in mapping.previews
             binding = bindings[signal] = await _inspect(client, services, node, index, whole)
-            switch = binding.kind == ua.VariantType.Boolean and signal not in mapping.inputs
-            if binding.kind not in NUMBERS and not switch:
+            if binding.kind not in (*NUMBERS, ua.VariantType.Boolean):
                 raise _UnsuitableNode(f"is a {binding.kind.name}, not a number")
             await _check_access(services, binding, read, written)
         except _UnsuitableNode as why:

@@ -12,7 +12,7 @@ from asyncua.crypto.permission_rules import User, UserRole
 from asyncua.server.user_managers import UserManager
 
 from ddeepc.errors import DeePCError
-from ddeepc.live.simulation import POWER, Simulation
+from ddeepc.live.simulation import Simulation
 from ddeepc.live.transports.opcua.connection import SIMULATOR_NAMESPACE, SPEED
 from ddeepc.live.transports.opcua.security import Certificates, Login
 from ddeepc.live.transports.opcua.values import number
@@ -88,10 +88,9 @@ class Simulator:
 
     async def advance(self, steps: int = 1) -> None:
         """Apply the actuators' nodes for `steps` periods, and publish the measurements."""
-        used = [*self._simulation.inputs, *self.nodes.keys() & {POWER}]
         written = {
             name: number(await self.nodes[name].read_data_value(raise_on_bad_status=False))[0]
-            for name in used
+            for name in self._simulation.driving
         }
         for name, value in self._simulation.advance(written, steps).items():
             await self.nodes[name].write_value(value)  # which also stamps it

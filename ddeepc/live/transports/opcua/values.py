@@ -92,8 +92,8 @@ def numbers(data: ua.DataValue) -> tuple[list[float], str | None]:
 
 
 def number_type(kind: ua.VariantType) -> NumberType:
-    """Return what a node of this `kind`, one of `NUMBERS`, can hold."""
-    return NumberType(kind.name, NUMBERS[kind])
+    """Return what a node of this `kind`, one of `NUMBERS` or else Boolean, can hold."""
+    return NumberType(kind.name, NUMBERS.get(kind, np.bool_))
 
 
 class Freshness:

@@ -71,6 +71,12 @@ async function main(folder, port) {
       const limits = server.engine.serverCapabilities.operationLimits;
       Object.assign(limits, { maxNodesPerRead, maxNodesPerWrite });
     },
+    drop() {
+      for (const endpoint of server.endpoints) endpoint.getChannels().forEach((channel) => channel.abruptlyInterrupt());
+    },
+    lock(name, locked) {
+      find(name).userAccessLevel = find(name).accessLevel = locked ? 1 : 3;
+    },
     faults: () => faults.splice(0),
     dropOnWrite(on) {
       dropOnWrite = on;
