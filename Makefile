@@ -6,7 +6,7 @@ unexport PYTHONDONTWRITEBYTECODE
 CORE = tests/identification/test_properties.py tests/design/test_closed_loops.py \
 	tests/control/test_estimator.py tests/control/test_predictive.py tests/signals/test_signals.py
 
-.PHONY: run check test test-all lint bench bench-control
+.PHONY: run check test test-all test-oldest test-windows lint bench bench-control
 
 # The whole study. The table is printed last, and also when nothing was stale.
 run: .venv/built
@@ -21,6 +21,14 @@ test: .venv/built
 
 test-all: .venv/built
 	$(TEST)
+
+# With the oldest version of each package that pyproject.toml allows, apart from PyTorch.
+test-oldest: .venv/built
+	tests/oldest.sh
+
+# Windows' Python under Wine. It needs Debian's wine, wine64 and MinGW, and micromamba.
+test-windows: .venv/built
+	tests/windows/under_wine.sh
 
 # The core's properties and the lint, in under 90 seconds and with no servers.
 check: lint

@@ -5,6 +5,9 @@ from contextlib import contextmanager
 from numbers import Integral
 from typing import Any
 
+# The packages of extras that other packages import first.
+_EXTRAS = {"cryptography": "opcua", "dask": "dask", "distributed": "dask", "psycopg": "postgres"}
+
 
 class DeePCError(Exception):
     """Something that the caller can put right. The message names the cause and the remedy."""
@@ -44,4 +47,4 @@ def naming_missing_packages() -> Iterator[None]:
         package = (error.name or "ddeepc").partition(".")[0]
         if package == "ddeepc":
             raise
-        raise missing_extra(package) from error
+        raise missing_extra(package, _EXTRAS.get(package, "")) from error

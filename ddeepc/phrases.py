@@ -76,7 +76,7 @@ def short_names(names: Sequence[str]) -> list[str]:
 
 
 def command_line(words: Iterable[object]) -> str:
-    """Quote the words for this system's shell. On Windows, that suits cmd and PowerShell."""
+    """Quote the words for this system's shell. On Windows, that is cmd."""
     if os.name != "nt":
         return shlex.join(map(str, words))
     return " ".join(

@@ -8,7 +8,7 @@ from packaging.utils import canonicalize_name
 from tests import CHECKOUT
 
 
-def test_every_floor_is_the_version_that_is_tested():
+def test_every_range_has_a_floor_and_holds_the_version_that_is_tested():
     project = tomllib.loads((CHECKOUT / "pyproject.toml").read_text())["project"]
     extras = [group for name, group in project["optional-dependencies"].items() if name != "dev"]
     lines = (CHECKOUT / "constraints.txt").read_text().splitlines()
@@ -17,4 +17,4 @@ def test_every_floor_is_the_version_that_is_tested():
     for text in (text for group in (project["dependencies"], *extras) for text in group):
         wanted = Requirement(text)
         floors = [each.version for each in wanted.specifier if each.operator == ">="]
-        assert floors == [tested[canonicalize_name(wanted.name)]], text
+        assert len(floors) == 1 and tested[canonicalize_name(wanted.name)] in wanted.specifier, text

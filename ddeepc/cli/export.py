@@ -15,7 +15,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--format",
         required=True,
         choices=["c", "fmu", "onnx"],
-        help="Write the whole controller as C99 or as a co-simulation FMU, or its network as ONNX.",
+        help="Write the whole controller as C99 or as a co-simulation FMU, or its network as "
+        "ONNX (extra: onnx).",
     )
     parser.add_argument(
         "--fmi", type=int, choices=[2, 3], help="Give an FMU this version of FMI (default: 2)."

@@ -9,6 +9,7 @@ from pathlib import Path
 from ddeepc.errors import DeePCError
 from ddeepc.files import atomic_write
 from ddeepc.phrases import command_line
+from ddeepc.study.shared.files import unix_text
 from ddeepc.study.shared.layout import UPGRADE, layout_of
 from ddeepc.study.workspace.upgrade import new_workspace
 
@@ -55,7 +56,7 @@ def main(args: argparse.Namespace) -> None:
 
 
 def _holds(path: Path, content: bytes) -> bool:
-    return path.is_file() and path.read_bytes() == content
+    return path.is_file() and unix_text(path) == content
 
 
 def _require_room(folder: Path, files: dict[str, bytes]) -> None:

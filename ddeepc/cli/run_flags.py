@@ -17,8 +17,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("file", metavar="FILE", help="Run this controller file, or models:/NAME@champion.")
     where = parser.add_mutually_exclusive_group(required=True).add_argument
-    where("--opcua", metavar="URL", help="Connect to this server, as in opc.tcp://HOST:PORT.")
-    where("--modbus", metavar="HOST:PORT", help="Connect to this Modbus TCP device instead.")
+    where(
+        "--opcua",
+        metavar="URL",
+        help="Connect to this server, as in opc.tcp://HOST:PORT (extra: opcua).",
+    )
+    where(
+        "--modbus", metavar="HOST:PORT", help="Connect to this Modbus TCP device (extra: modbus)."
+    )
     add(
         "--write",
         action="store_true",
@@ -69,7 +75,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--page",
         action="store_true",
-        help="Serve a read-only page with trends and alarms on 127.0.0.1.",
+        help="Serve a read-only page with trends and alarms on 127.0.0.1 (extra: page).",
     )
     add(
         "--page-port",

@@ -13,14 +13,18 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from ddeepc.errors import DeePCError
+from ddeepc.phrases import command_line
 from ddeepc.study.runtime.environment import prepare
 from ddeepc.study.runtime.loopback import HOST, fetch
 from ddeepc.study.runtime.terminal import ANNOUNCEMENTS
 from ddeepc.study.serve.services import Services, require_free
 from ddeepc.tracking.workspace import find_workspace
 
+_SET, _LOGS = "set" if os.name == "nt" else "export", command_line(['logs=["new.csv"]'])
 _STOPS = [
-    getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)
+    getattr(signal, name)
+    for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")
+    if hasattr(signal, name)
 ]
 
 
@@ -98,9 +102,9 @@ def main(args: argparse.Namespace) -> None:
         services.wait_for("mlflow", lambda: elsewhere or fetch(f"{mlflow}/health"))
         print(
             f"Prefect: {prefect}\nMLflow:  {runs}\n\n"
-            f"In another terminal:\n  export PREFECT_API_URL={prefect}/api\n"
+            f"In another terminal:\n  {_SET} PREFECT_API_URL={prefect}/api\n"
             "  prefect deployment run study/ddeepc --watch\n"
-            "  prefect deployment run retrain/ddeepc -p plant=NAME -p 'logs=[\"new.csv\"]'\n"
+            f"  prefect deployment run retrain/ddeepc -p plant=NAME -p {_LOGS}\n"
         )
         if schedule:
             print(f"{args.retrain} is retrained on the schedule {args.cron!r} (UTC).")

@@ -90,6 +90,7 @@ class Follower:
                     stderr=subprocess.DEVNULL,
                     text=True,
                     start_new_session=True,  # Ctrl-C is for the loop, which then ends it
+                    creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
                 )
             process = self._process
         try:

@@ -5,6 +5,8 @@ import logging
 import os
 import subprocess
 import sys
+import threading
+import time
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -16,6 +18,8 @@ from ddeepc.study.shared.paths import PlantPaths
 LOGGER = "ddeepc.stages"
 # The runner already starts one run at a time; this also holds against a run that outlived it.
 LOCK = Path(".dvc/tmp/deployment.lock")
+# Asks a run to stop and undo its changes. Windows has no signal that could.
+STOP = Path(".dvc/tmp/deployment.stop")
 _LINES_OF_AN_ERROR = 12
 
 
@@ -45,6 +49,13 @@ def stale_stages(targets: list[str]) -> list[str]:
     return list(json.loads(_dvc("status", "--json", "--with-deps", *targets)[-1]))
 
 
+def _end_when_asked(dvc: subprocess.Popen[str]) -> None:
+    while dvc.returncode is None:
+        if STOP.exists():
+            return kill_all(process_tree(dvc.pid))
+        time.sleep(0.2)
+
+
 def _dvc(*words: str, logger: logging.Logger | None = None) -> list[str]:
     # A stage is a flow run of its own, as quiet as in a terminal, and its `python` is this one.
     ours = "PREFECT__", "PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL"
@@ -60,6 +71,7 @@ def _dvc(*words: str, logger: logging.Logger | None = None) -> list[str]:
         text=True,
         errors="replace",
     ) as dvc:
+        threading.Thread(target=_end_when_asked, args=[dvc], daemon=True).start()
         try:
             for line in filter(None, map(str.strip, dvc.stdout or [])):
                 lines.append(line)
@@ -68,6 +80,8 @@ def _dvc(*words: str, logger: logging.Logger | None = None) -> list[str]:
         except BaseException:
             kill_all(process_tree(dvc.pid))  # or the stage would write on while its work is undone
             raise
+    if dvc.returncode and STOP.exists():
+        raise DeePCError("`ddeepc serve` was stopped.")
     if dvc.returncode:
         ending = "\n".join(lines[-_LINES_OF_AN_ERROR:])
         kind = StageRefused if ending.endswith(", exited with 2") else DeePCError

@@ -10,10 +10,12 @@ from contextlib import suppress
 from pathlib import Path
 
 import psutil
+from filelock import FileLock, Timeout
 
 from ddeepc.errors import DeePCError
 from ddeepc.study.runtime.loopback import HOST, START_TIMEOUT
 from ddeepc.study.serve.processes import kill_all, process_tree
+from ddeepc.study.serve.reproduction import LOCK, STOP
 
 _GRACE = 20  # seconds in which a run can undo its changes, or a server close its database
 
@@ -23,6 +25,7 @@ class Services:
 
     def __init__(self, logs: Path) -> None:
         self._logs = logs
+        STOP.unlink(missing_ok=True)
         self._running: dict[str, subprocess.Popen[bytes]] = {}
 
     def start(self, name: str, words: list[str], env: dict[str, str]) -> None:
@@ -35,6 +38,7 @@ class Services:
                 stdout=output,
                 stderr=output,
                 start_new_session=True,  # Ctrl-C reaches us alone, and we stop them in order
+                creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
             )
 
     def wait_for(self, name: str, ready: Callable[[], object]) -> None:
@@ -56,6 +60,9 @@ class Services:
 
     def stop(self) -> None:
         """Stop the last first, so that a run can still tell the server how it ended."""
+        STOP.touch()
+        with suppress(Timeout), FileLock(LOCK, _GRACE):
+            pass  # a run holds that until its changes are undone
         for process in reversed(self._running.values()):
             members = process_tree(process.pid)
             # Children first: the runner would kill a run before it has undone its changes.
@@ -66,6 +73,7 @@ class Services:
                 _await(group)
             kill_all(members)
             process.wait()
+        STOP.unlink(missing_ok=True)
 
 
 def _children(pid: int) -> list[psutil.Process]:

@@ -98,12 +98,17 @@ def digest_of(facts: Any) -> str:
     return file_digest(json.dumps(facts, default=lambda value: value.tolist()).encode())
 
 
+def unix_text(path: Path) -> bytes:
+    """Return a file's content with plain line ends, since git may have changed them on Windows."""
+    return path.read_bytes().replace(b"\r\n", b"\n")
+
+
 def code_digest(*parts: str | Path) -> str:
     """Return a hash of these parts of the installed package, such as "control", or whole paths."""
     digest = hashlib.sha256()
     for part in parts:
         for file in files_in(PACKAGE / part):
-            digest.update(file.read_bytes())
+            digest.update(unix_text(file))
     return digest.hexdigest()
 
 

@@ -16,6 +16,7 @@ _PATTERNS = (
     "controllers/*.py",
     "examples/heater.csv",
     "data/.gitignore",
+    ".gitattributes",
     ".gitignore",
     ".dvcignore",
     ".dvc/.gitignore",
@@ -33,7 +34,7 @@ def template_files() -> dict[str, bytes]:
     for pattern in _PATTERNS:
         # A pattern that matches nothing is read as it stands, and so fails by its name.
         for path in sorted(_ROOT.glob(pattern)) or [_ROOT / pattern]:
-            files[path.relative_to(_ROOT).as_posix()] = path.read_bytes()
+            files[path.relative_to(_ROOT).as_posix()] = path.read_bytes().replace(b"\r\n", b"\n")
     return files
 
 

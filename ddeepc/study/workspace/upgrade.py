@@ -15,7 +15,7 @@ from ruamel.yaml import YAMLError
 
 from ddeepc._legacy import layout_1
 from ddeepc.errors import DeePCError
-from ddeepc.study.shared.files import write_bytes, yaml_editor
+from ddeepc.study.shared.files import unix_text, write_bytes, yaml_editor
 from ddeepc.study.shared.layout import LAYOUT, layout_of
 from ddeepc.study.workspace.hashes import FOLDER, POINTER, hash_files, pin_library, stages_in
 from ddeepc.study.workspace.template import template_files
@@ -49,9 +49,9 @@ def upgrade(workspace: Path) -> list[str]:
         if not os.path.lexists(path):
             if not given:  # or else its user deleted it
                 renewed[name] = template[name]
-        elif not path.is_file() or path.read_bytes() == template[name]:
+        elif not path.is_file() or unix_text(path) == template[name]:
             continue
-        elif _hash(path.read_bytes()) == given and not path.is_symlink():
+        elif _hash(unix_text(path)) == given and not path.is_symlink():
             renewed[name] = template[name]
         else:
             kept.append(name)
