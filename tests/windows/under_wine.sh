@@ -23,7 +23,7 @@ if [ ! -e "$home/installed" ] || [ constraints.txt -nt "$home/installed" ]; then
     rm -rf "$python/lib" # Windows would take it for Lib
     # Unlike pip, uv can resolve the requirements as they are on another system.
     .venv/bin/python -m pip install -q --target "$home/uv" uv
-    fetch=("$home/uv/bin/uv" pip install -q --native-tls -c constraints.txt --python .venv/bin/python
+    fetch=("$home/uv/bin/uv" pip install -q -c constraints.txt --python .venv/bin/python
         --python-platform x86_64-pc-windows-msvc --python-version 3.11 --target)
     "${fetch[@]}" "$home/whole" -r pyproject.toml --extra opcua --extra modbus --extra page pytest
     "${fetch[@]}" "$home/light" $(sed -n 's/^pip install --no-compile //p' docs/install.md)
