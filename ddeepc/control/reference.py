@@ -83,7 +83,7 @@ class Reference:
         u = plan[:moves]
         changes = u - cp.hstack([self._latest, u[: -self._spec.m]])
         sums = np.kron(np.eye(moves // self._spec.m), Sums.of(self._spec).rows)
-        values = cp.hstack([plan, *[sums @ u] * (len(sums) > 0), changes])[: len(lower)]
+        values = cp.hstack([plan, *([sums @ u] if len(sums) else []), changes])[: len(lower)]
         yielded = self._excess + cp.multiply(np.sqrt(compliance[self._outputs]), self._spring)
         allowed = cp.hstack([np.zeros(moves), yielded, np.zeros(len(sums) + moves)])[: len(lower)]
         # The working ranges and the ranks move limits from step to step.

@@ -143,7 +143,7 @@ def test_a_sum_holds_from_the_first_step_and_beside_an_input_in_manual():
     controller.manual = ["u1"]
     for manual, other in (6, 2), (9, 0):
         u = run("supply", controller, [30, 30], 100, manual=manual)[0]
-        assert other - 0.2 < u[1:, 1].min() and u[1:, 1].max() <= other
+        assert other - 0.2 < u[1:, 1].min() and u[1:, 1].max() <= other + 1e-12
 
 
 @given(

@@ -183,9 +183,9 @@ SETTINGS = [
     ("disturbances_ignored", "deep_rollout uses them", DEEPC, {}),
     ("horizon_too_short", "exceed the dead time", DEEPC | {"horizon": 2}, DEEPC),
     ("does_not_settle", "Try deep_rollout", DEEPC | {"horizon": 2, "r": 1e-6}, {}),
-    ("restless", "Raise calm", LIVELY, {"calm": 100}),
+    ("restless", "with --calm", LIVELY, {"calm": 100}),
     ("restless", "rate limit", LIVELY, LIVELY | {"rate_limits": 0.1}),
-    ("fragile", "raise calm", LIVELY, {"calm": 100}),
+    ("fragile", "with --calm", LIVELY, {"calm": 100}),
 ]
 
 
