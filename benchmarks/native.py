@@ -1,7 +1,6 @@
-"""The exported C step beside the floor, a plain dense forward pass; and its size on a Cortex-M4."""
+"""The exported C step beside the floor, a plain dense forward pass; and its cost on a Cortex-M4."""
 
 import ctypes
-import shutil
 import subprocess
 from itertools import count
 
@@ -10,7 +9,7 @@ import numpy as np
 from ddeepc import Status
 from ddeepc.control.program import compile_program
 from ddeepc.export.c import export_c
-from tests.export.cortex_m4 import TARGET
+from tests.export.cortex_m4 import TARGET, available, emulate
 
 HARNESS = """
 #define _POSIX_C_SOURCE 199309L
@@ -90,10 +89,15 @@ def time_c(spec, recording, folder):
     return np.median(out[..., 1][plain]), np.median(out[..., 2])
 
 
-def cortex_m4_size(spec, folder):
-    """Return bytes of flash, of state and of stack (summed over all functions), or None."""
-    if not shutil.which("arm-none-eabi-gcc"):
-        return None
+def cortex_m4(spec, recording, folder):
+    """Return bytes of flash, state and stack, and a step's median and most instructions.
+
+    The stack is summed over all functions.
+    """
+    if not available():
+        return ["no emulator"] * 5
+    r, n = recording, recording.warmup
+    steps = emulate(spec, np.c_[r.y[0, n:], r.y_ref, r.u_ref, r.u[0, n - 1 : -1]], folder)[1]
     export_c(spec, folder, "bench")
     (folder / "whole.c").write_text('#include "bench.c"\nbench_state state;\n')
     compiler = ["arm-none-eabi-gcc", "-std=c99", *TARGET, "-O2", "-fstack-usage", "-c", "whole.c"]
@@ -101,4 +105,4 @@ def cortex_m4_size(spec, folder):
     sizes = subprocess.check_output(["arm-none-eabi-size", folder / "whole.o"], text=True)
     text, data, zeroed = map(int, sizes.splitlines()[1].split()[:3])
     stack = sum(int(line.split("\t")[1]) for line in (folder / "whole.su").read_text().splitlines())
-    return text + data, data + zeroed, stack
+    return text + data, data + zeroed, stack, np.median(steps), steps.max()

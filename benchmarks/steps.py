@@ -16,7 +16,7 @@ import psutil
 import torch
 
 import ddeepc
-from benchmarks.native import cortex_m4_size, time_c
+from benchmarks.native import cortex_m4, time_c
 from ddeepc.evaluation.closed_loop import Feedback, run
 from ddeepc.evaluation.scenario import Scenario
 from ddeepc.evaluation.timing import median_call, record, replay, time_cvxpy
@@ -153,12 +153,11 @@ class StepBenchmark:
             onnx = median_call(lambda s=session, f=feed: s.run(["u"], f), 10_000)
             c, floor = time_c(controller.spec, r, self.folder)
             rows.append([name, step, pytorch, pytorch / step, onnx, c, floor, c / floor])
-            sizes.append(
-                [name, *(cortex_m4_size(controller.spec, self.folder) or ["no compiler"] * 3)]
-            )
+            sizes.append([name, *cortex_m4(controller.spec, r, self.folder)])
         header = "network", "step µs", "PyTorch", "PyTorch / step", "onnxruntime"
         table("Networks", [*header, "C step", "C floor", "C step / floor"], rows)
-        table("On a Cortex-M4", ["network", "flash, bytes", "state", "stack, at most"], sizes)
+        header = "network", "flash, bytes", "state", "stack, at most"
+        table("On a Cortex-M4", [*header, "instructions, median", "most"], sizes)
 
     def data_length(self):
         e, rows = self.experiment, []

@@ -109,6 +109,12 @@ def read_responses(
     return found
 
 
+def response_band(responses: Array) -> Array:
+    """Return the 90 % band around the first of these, widened as a gain's interval is."""
+    away = np.quantile(responses, [0.05, 0.95], axis=0) - responses[0]
+    return responses[0] + np.hypot(_WIDER * away, 1.645 * _BIAS * responses[0]) * [[-1], [1]]
+
+
 def shown_rows(log: Log) -> int:
     """Return for how long a step response is followed: a log cannot show more than its length."""
     return int(np.clip(1.5 * longest_experiment(log), 400, 4000))

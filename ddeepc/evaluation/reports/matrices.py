@@ -13,7 +13,7 @@ from ddeepc.control.controller import Controller
 from ddeepc.evaluation.reports.fit_plots import BLUE, GREY, LIMIT, folded, time_unit
 from ddeepc.evaluation.steps import Step
 from ddeepc.identification.model import PLAUSIBLE, Model
-from ddeepc.identification.responses import main_responses
+from ddeepc.identification.responses import main_responses, response_band
 from ddeepc.phrases import figure, rounded
 from ddeepc.signals.log import Array, Log
 
@@ -45,7 +45,7 @@ def responses_figure(model: Model, log: Log, named: Callable[[str], str]) -> Fig
     for (j, i), panel in np.ndenumerate(grid):
         own = responses[:, i, : int(lengths[j]) + 2, j]
         time = np.arange(own.shape[1]) * model.period / unit
-        band = np.quantile(own, [0.05, 0.95], axis=0)
+        band = response_band(own)
         reach = 2 * np.abs(responses[0, :, : len(time), j]).max()
         panel.fill_between(time, *band.clip(-reach, reach), color=BLUE, alpha=0.25, linewidth=0)
         path = next((each for each in every if (each.output, each.input) == (j, i)), None)
