@@ -16,7 +16,7 @@ import ddeepc
 from ddeepc import DeePCError
 from ddeepc.control.storage import read_spec, write_spec
 from ddeepc.signals.scaling import Scale
-from tests import reactor
+from tests import CHECKOUT, reactor
 
 FIXTURES = Path(__file__).parents[1] / "formats"
 
@@ -83,6 +83,21 @@ def test_a_file_of_a_later_format_steps_as_it_did_when_written(version):
     controller.reset(*record["reset"])
     commands = [controller.step(y, y_ref, d=d) for y, y_ref, d in record["steps"]]
     np.testing.assert_allclose(commands, record["deep_rollout"], atol=1e-4)
+
+
+def test_a_file_of_format_3_keeps_its_goals_its_rare_output_its_model_and_its_relay():
+    record = json.loads((FIXTURES / "3" / "plant_wide.json").read_text())
+    controller = ddeepc.load(FIXTURES / "3" / "plant_wide.ddeepc")
+    controller.reset(*record["reset"])
+    commands = [controller.step(*np.array(row, float)) for row in record["steps"]]
+    np.testing.assert_allclose(commands, record["commands"], atol=1e-4)
+    assert controller.active_limits == record["active_limits"]
+    columns = {"inputs": controller.inputs, "outputs": controller.outputs, "time": "time"}
+    log = ddeepc.read_log(CHECKOUT / "examples/evaporator.csv", **columns)
+    found = ddeepc.compare(controller, log, {"solids": 30})
+    assert found.ratio[2] == pytest.approx(record["ratio"], rel=0.1)
+    assert not any("holds no model" in note for note in found.notes)
+    assert read_spec(FIXTURES / "3" / "relay.ddeepc").relays.tolist() == [[0, 6, 10, 0, 1]]
 
 
 @pytest.mark.parametrize("member", ["free", "steps", "knots", "move_weight", "rest", "approach"])
