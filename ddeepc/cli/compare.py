@@ -12,6 +12,7 @@ from ddeepc.control.controller import Controller
 from ddeepc.control.storage import is_controller
 from ddeepc.errors import DeePCError
 from ddeepc.evaluation.replay import Comparison, compare
+from ddeepc.live.record import is_record, record_columns
 from ddeepc.loading import load
 from ddeepc.signals.log import Log, changed
 
@@ -74,6 +75,8 @@ def _read(args: argparse.Namespace, controller: Controller) -> Log:
     """Return the log at the controller's period, under its names, with any fixed set-points."""
     names = {key: getattr(controller, key) for key in ("inputs", "outputs", "disturbances")}
     own = controller.origin.get("description", {}).get("data", {})
+    if all(is_record(path, controller.spec) for path in args.logs):
+        own = record_columns(controller.spec)
     # What was left out of the controller's log, and its columns of no use, concern only that log.
     kept = {key: x for key, x in own.items() if key not in ("exclude", "ignore", "known", "period")}
     fixed = goals.numbers("--at", args.at, controller.outputs)

@@ -229,7 +229,8 @@ def _replayed(controller: Controller, model: Model, log: Log) -> Array:
     log = changed(log, u=advanced_rows(log.u)) if model.same_row else log
     plants, innovations = Ensemble.along(replace(model, same_row=False), log, 1 + PLAUSIBLE)
     found = np.full((len(log), innovations.shape[1], len(log.outputs + log.inputs)), np.nan)
-    first, p = min(controller.t_ini, len(log) // 25 + 2), len(log.outputs)
+    # With too short a past, the controller would misjudge a transient that it takes over.
+    first, p = min(controller.t_ini, len(log) // 25 + 20, len(log) // 3), len(log.outputs)
     y_ref = _set_points(log)
     u_ref = _steady_inputs(model, log, y_ref) if controller.needs_u_ref else [None] * len(log)
     d = log.d if controller.disturbances else [None] * len(log)
@@ -350,7 +351,8 @@ def _changed_gains(model: Model, log: Log) -> Iterator[str]:
 def _test_steps(log: Log, y_ref: Array) -> list[str]:
     moves = np.abs(residual(np.diff(log.y, axis=0), np.diff(log.u, axis=0)))
     sharp = moves > np.maximum(0.1 * np.ptp(log.u, axis=0), 10 * np.median(moves, axis=0))
-    asked = np.convolve(np.diff(y_ref, axis=0).any(axis=1), np.ones(5), "same") > 0
+    changes = np.diff(y_ref[:-1], axis=0, prepend=np.nan) != 0  # the log's start counts as one
+    asked = np.convolve(changes.any(axis=1), np.ones(21), "same") > 0
     return [
         f"{name} jumped {count} times with no change of set-point. If those were test steps, they "
         "count against the existing control. A log of ordinary operation is fairer to it."

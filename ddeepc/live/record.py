@@ -8,12 +8,13 @@ from collections.abc import Callable, Container
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from itertools import count
+from itertools import compress, count
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from ddeepc.control.spec import Spec
 from ddeepc.errors import DeePCError
-from ddeepc.live.mapping import NodeMap
+from ddeepc.live.mapping import NodeMap, setpoint_of
 from ddeepc.live.spool import Spool
 from ddeepc.phrases import counted
 from ddeepc.signals.spreadsheet import escaped
@@ -49,6 +50,23 @@ class OwnColumns(NamedTuple):
 def own_columns(signals: Container[str]) -> OwnColumns:
     """Return those names in the record of a plant with these `signals`, which keep theirs."""
     return OwnColumns(*(f"loop.{name}" if name in signals else name for name in OwnColumns._fields))
+
+
+def record_columns(spec: Spec) -> dict[str, Any]:
+    """Return the arguments by which `read_log` reads this controller's record."""
+    columns = {key: [*getattr(spec, key)] for key in ("inputs", "outputs", "disturbances")}
+    set_points = {name: setpoint_of(name) for name in compress(spec.outputs, spec.tracked)}
+    return columns | {"time": _own(spec).time, "set_points": set_points}
+
+
+def is_record(path: Path, spec: Spec) -> bool:
+    with suppress(OSError), path.open("rb") as file:
+        return file.readline(100_000).rstrip().endswith(",".join(_own(spec)[1:]).encode())
+    return False
+
+
+def _own(spec: Spec) -> OwnColumns:
+    return own_columns({*spec.inputs, *spec.outputs, *spec.disturbances})
 
 
 def record_path(chosen: Path | None, stem: str) -> Path:

@@ -54,11 +54,14 @@ def test_the_command_serves_it_with_every_switch(tmp_path, monkeypatch, capsys):
     with started(tmp_path / "out", "simulate", *words) as simulator:
         url = (line := simulator.until("Try:")).split()[-1]
         assert "run 'my heater.ddeepc' --nodes n.yaml" in line
-        run = ["run", "my heater.ddeepc", "--nodes=n.yaml", "--opcua", url, "--write", "--steps=20"]
-        assert main(run) == 0
+        run = ["run", "my heater.ddeepc", "--nodes=n.yaml", "--opcua", url, "--write", "--steps=90"]
+        assert main([*run, "--record=r.csv"]) == 0
     out, err = capsys.readouterr()
     assert all(f"  {x}: " in err for x in ("loop.enable", "Q1.manual", "T2.low", "Q2.rate"))
-    assert out.count("written") > 10
+    assert out.count("written") > 45
+    # The loop's own record needs no flags.
+    assert main(["compare", "my heater.ddeepc", "r.csv"]) == 0
+    assert "mean error of T1" in capsys.readouterr().out
 
     ddeepc.Controller(replace(ranged().spec, model=b"")).save("old")
     assert main(["simulate", "old"]) == 2 and "holds no model" in capsys.readouterr().err

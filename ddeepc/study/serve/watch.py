@@ -9,7 +9,6 @@ import logging
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from itertools import compress
 from pathlib import Path
 
 import numpy as np
@@ -17,8 +16,7 @@ import pandas as pd
 
 from ddeepc.control.spec import Spec
 from ddeepc.errors import DeePCError
-from ddeepc.live.mapping import setpoint_of
-from ddeepc.live.record import own_columns
+from ddeepc.live.record import own_columns, record_columns
 from ddeepc.signals.spreadsheet import escaped
 from ddeepc.study.serve.records import read_records, replay
 from ddeepc.study.serve.reproduction import LOGGER
@@ -129,16 +127,13 @@ def _new_source(source: Path, spec: Spec, rows: pd.DataFrame, time: str) -> File
     # Copies first, so that not even a power cut loses a log.
     files: Files = {retired / path.relative_to(source): path.read_bytes() for path in old}
     files[retired / PARAMS] = PARAMS.read_bytes()
-    columns = [*spec.inputs, *spec.outputs, *spec.disturbances, *_set_points(spec).values()]
+    # With the set-points, promotion replays the record under both controllers.
+    set_points = record_columns(spec)["set_points"].values()
+    columns = [*spec.inputs, *spec.outputs, *spec.disturbances, *set_points]
     table = rows[columns].rename(columns=escaped)
     table = table.set_axis(rows.index.get_level_values(0) * spec.period)
     text = table.to_csv(index_label=escaped(time), lineterminator="\n")
     return files | {source / f"recorded-{stamp}.csv": text.encode()} | dict.fromkeys(old)
-
-
-def _set_points(spec: Spec) -> dict[str, str]:
-    """With these columns, promotion replays the record under both controllers."""
-    return {name: setpoint_of(name) for name in compress(spec.outputs, spec.tracked)}
 
 
 def _kept(given: PlantParams, spec: Spec, time: str) -> Iterator[tuple[str, object]]:
@@ -146,8 +141,7 @@ def _kept(given: PlantParams, spec: Spec, time: str) -> Iterator[tuple[str, obje
 
     A record covers less than an experiment, and scales from it would make a timid controller.
     """
-    columns = {key: [*getattr(spec, key)] for key in ("inputs", "outputs", "disturbances")}
-    data = columns | {"time": time, "period": spec.period, "set_points": _set_points(spec)}
+    data = record_columns(spec) | {"time": time, "period": spec.period}
     if Logged.model_validate(data) != given.data:
         yield "data", data
     for key in "u_scale", "y_scale":
