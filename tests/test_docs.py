@@ -39,6 +39,7 @@ def test_the_engineers_commands_run_from_log_to_firmware(folder):
         *blocks(ROOT / "README.md", "console"),
         *blocks(ROOT / "docs/tutorial.md", "console"),
         *blocks(ROOT / "docs/your-plant.md", "console"),
+        *blocks(ROOT / "docs/going-live.md", "console"),
         *blocks(ROOT / "docs/export.md", "sh"),
         "cc -Wall -Werror -Ifirmware -c glue.c",
     ]
@@ -54,7 +55,8 @@ def test_the_engineers_commands_run_from_log_to_firmware(folder):
         text=True,
     )
     assert done.returncode == 0, done.stderr
-    assert all((folder / name).exists() for name in ("heater.html", "next.csv", "heater.onnx"))
+    made = {"heater.html", "next.csv", "heater.fmu", "heater.onnx"}
+    assert made <= {path.name for path in folder.iterdir()}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
