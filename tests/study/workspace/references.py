@@ -24,15 +24,15 @@ def references():
 def measured(function):
     """Return `function`, but repeating its first call."""
 
-    def call(*arguments):
+    def call(*arguments, **named):
         if lost[function.__name__] == "never called":
             lost[function.__name__] = 0
-            function(*arguments)
+            function(*arguments, **named)
             before = references()
             for _ in range(CALLS):
-                function(*arguments)
+                function(*arguments, **named)
             lost[function.__name__] = round((before - references()) / CALLS)
-        return function(*arguments)
+        return function(*arguments, **named)
 
     return call
 
@@ -48,6 +48,7 @@ if __name__ == "__main__":
     controller = ddeepc.fit(log, model=model, t_ini=3, horizon=3, batches=1, width=8, batch_size=8)
     controller.reset(0.5, 0.4)
     controller.set_limits(u_limits=(0, 1))
+    controller.set_prices({controller.inputs[0]: 1})
     controller.manual = controller.inputs
     controller.step(0.4, 0.5)
     shapes = (4, 1), (3, 0), (1, 1, 1), (1, 1, 1), (0,), (1, 1, 1), (1, 1, 0)
