@@ -63,6 +63,15 @@ def period_of(seconds: float) -> str:
     return f"{seconds / size:g} {name}"
 
 
+def between(low: str | None, high: str | None) -> str:
+    """Write a range, of which one end may be open.
+
+    >>> between("0", "5"), between(None, "5")
+    ('0 to 5', '≤ 5')
+    """
+    return f"≤ {high}" if low is None else f"≥ {low}" if high is None else f"{low} to {high}"
+
+
 def short_names(names: Sequence[str]) -> list[str]:
     """Drop the leading parts that all long tags share.
 

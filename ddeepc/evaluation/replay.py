@@ -133,9 +133,7 @@ def compare(
     with threadpool_limits(1):
         log = _prepared(controller, join(log), y_ref)
         model, notes = _model_for(both, log)
-        ours, *others = (
-            np.hstack([_replayed(each, model, part) for part in log.experiments()]) for each in both
-        )
+        ours, *others = (_replayed(each, model, log) for each in both)
     logged = np.where(np.isnan(ours[:1]), np.nan, np.hstack([log.y, log.u]))
     wanted = _set_points(log)
     traces = Traces(ours, others[0] if other else logged, wanted)
@@ -156,7 +154,7 @@ def compare(
 def replayed_error(controller: Controller, model: Model, log: Log) -> float:
     """Return the geometric mean of the set-points' scaled errors, in the replay on `model`."""
     log = _prepared(controller, log, None)
-    ours = np.hstack([_replayed(controller, model, part) for part in log.experiments()])
+    ours = _replayed(controller, model, log)
     figures = [*_figures(controller, log, Traces(ours, ours, _set_points(log)))]
     errors = np.array([each.theirs for each in figures[: len(log.outputs)]]) / model.y_scale.span
     return float(np.exp(np.log(errors[controller.spec.tracked] + 1e-300).mean()))
@@ -225,7 +223,11 @@ def _model_for(controllers: list[Controller], log: Log) -> tuple[Model, list[str
 
 
 def _replayed(controller: Controller, model: Model, log: Log) -> Array:
-    """Return one experiment's outputs and inputs under the controller, on each plausible model."""
+    """Return the log's outputs and inputs under the controller, on each plausible model."""
+    return np.hstack([_replayed_experiment(controller, model, part) for part in log.experiments()])
+
+
+def _replayed_experiment(controller: Controller, model: Model, log: Log) -> Array:
     log = changed(log, u=advanced_rows(log.u)) if model.same_row else log
     plants, innovations = Ensemble.along(replace(model, same_row=False), log, 1 + PLAUSIBLE)
     found = np.full((len(log), innovations.shape[1], len(log.outputs + log.inputs)), np.nan)

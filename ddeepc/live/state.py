@@ -13,6 +13,7 @@ from ddeepc.live.record import Sample
 from ddeepc.live.supervisor import Decision, Supervisor
 
 RECENT = 200  # samples
+UNCONTROLLED = "The plant is not controlled."
 # Of an output's logged range. Noise takes one that rests on a limit so far beyond it, and one that
 # is so near its set-point has reached it.
 _SLIGHT, _NEAR = 0.005, 0.02
@@ -83,20 +84,17 @@ class Watch:
         self._recent = {name: deque[tuple[float, bool]](maxlen=RECENT) for name in columns}
 
     def without_samples(self, mode: Mode, reason: str = "") -> None:
-        alarms = {"mode": "The plant is not controlled."} if self._write else {}
-        self.state = replace(self.state, mode=mode, reason=reason, alarms=alarms)
+        self.state = replace(self.state, mode=mode, reason=reason, alarms=self._alarm_of(mode))
+
+    def _alarm_of(self, mode: Mode) -> dict[str, str]:
+        return {"mode": UNCONTROLLED} if self._write and mode is not Mode.CONTROL else {}
 
     def take(self, sample: Sample, decision: Decision, refused: Mapping[str, str]) -> None:
         mode, reason = self._mode_of(sample, decision, refused)
         signals = tuple(map(self._with_recent, self._signals(sample, mode, refused)))
         self._controlled += mode is Mode.CONTROL
         own = dict(self._alarms(decision, signals, refused))
-        alarms = (
-            {"mode": "The plant is not controlled."}
-            if self._write and mode is not Mode.CONTROL
-            else {}
-        )
-        alarms |= self._supervisor.alarms | own | dict(self._standing())
+        alarms = self._alarm_of(mode) | self._supervisor.alarms | own | dict(self._standing())
         self.state = State(
             mode, reason, sample, signals, alarms, self._controlled / (sample.tick + 1)
         )

@@ -18,7 +18,7 @@ from ddeepc.evaluation.reports.replay import comparison_part
 from ddeepc.evaluation.steps import Margins, Step, single_steps
 from ddeepc.evaluation.stress import Rest, calmer
 from ddeepc.files import StrPath
-from ddeepc.phrases import counted, duration, figure, span
+from ddeepc.phrases import between, counted, duration, figure, span
 from ddeepc.signals.log import Log
 from ddeepc.signals.reading.stretches import Coverage
 
@@ -163,18 +163,11 @@ def _goals(log: Log, controller: Controller) -> Iterator[list[list[Any]]]:
 
 
 def _goal(value: Any, key: str) -> str | None:
-    if not isinstance(value, list):
-        return (
-            None
-            if value is None
-            else "range only"
-            if (key, value) == ("output_weights", 0)
-            else f"{value:g}"
-        )
-    low, high = value
-    return (
-        f"≤ {high:g}" if low is None else f"≥ {low:g}" if high is None else f"{low:g} to {high:g}"
-    )
+    if isinstance(value, list):
+        return between(*(None if end is None else f"{end:g}" for end in value))
+    if (key, value) == ("output_weights", 0):
+        return "range only"
+    return None if value is None else f"{value:g}"
 
 
 def _rest(controller: Controller, rest: Rest) -> list[list[Any]]:

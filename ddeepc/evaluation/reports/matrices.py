@@ -14,7 +14,7 @@ from ddeepc.evaluation.reports.fit_plots import BLUE, GREY, LIMIT, folded, time_
 from ddeepc.evaluation.steps import Step
 from ddeepc.identification.model import PLAUSIBLE, Model
 from ddeepc.identification.responses import main_responses, response_band
-from ddeepc.phrases import figure, rounded
+from ddeepc.phrases import between, figure, rounded
 from ddeepc.signals.log import Array, Log
 
 _STATED, _OWN_ROWS, _ACROSS = "#23863b", 3, 10
@@ -77,10 +77,7 @@ def _stated(panel: Axes, known: dict[str, Any], name: str, unit: float) -> None:
     gain, dead = (known.get(key, {}).get(name) for key in ("gain", "dead_time"))
     words = ["none"] if gain == [0, 0] else ["integrates"] if known.get("integrates") else []
     if gain and gain != [0, 0]:
-        low, high = (None if end is None else figure(end, 2) for end in gain)
-        words.append(
-            f"≥ {low}" if high is None else f"≤ {high}" if low is None else f"{low} to {high}"
-        )
+        words.append(between(*(None if end is None else figure(end, 2) for end in gain)))
     if dead:
         ends = (dead[0] or 0) / unit, panel.get_xlim()[1] if dead[1] is None else dead[1] / unit
         panel.axvspan(*ends, color=_STATED, alpha=0.2)

@@ -13,7 +13,7 @@ import numpy as np
 
 from ddeepc.control.controller import Controller
 from ddeepc.live.loop import Loop
-from ddeepc.live.state import Mode, Signal
+from ddeepc.live.state import UNCONTROLLED, Mode, Signal
 from ddeepc.phrases import period_of
 
 SAMPLES, _EVENTS, _PLAN_POINTS = 2000, 100, 60  # the most that are kept and drawn
@@ -68,7 +68,7 @@ class Board:
         state, age = self._loop.state, time.monotonic() - self._taken
         mode, alarms = [state.mode.name, state.mode.value, state.reason], [*state.alarms.values()]
         if age > self._patience and state.mode not in (Mode.OFFLINE, Mode.STOPPED):
-            mode, alarms = ["OFFLINE", "No samples", ""], ["The plant is not controlled."]
+            mode, alarms = ["OFFLINE", "No samples", ""], [UNCONTROLLED]
         shown = self._latest | {
             "run": self._run,
             "mode": dict(zip(("code", "words", "reason"), map(self._short, mode), strict=True)),
